@@ -1,0 +1,25 @@
+"""Encrypted aggregation for cross-silo federated learning on FATE."""
+
+from federatedml._errors import (
+    ConfigError,
+    DataError,
+    FlasheError,
+    FormatError,
+    IntegrityError,
+    KeyMismatchError,
+    MaskReuseError,
+    PeerError,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConfigError",
+    "DataError",
+    "FlasheError",
+    "FormatError",
+    "IntegrityError",
+    "KeyMismatchError",
+    "MaskReuseError",
+    "PeerError",
+]
