@@ -1,0 +1,60 @@
+"""How a model's tensors lie in one flat vector."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from federatedml._errors import DataError
+from federatedml.encoding._wide import LARGEST
+from federatedml.secureprotol._kernel import loops
+from federatedml.secureprotol._reference import Array
+
+# A tensor is cut into segments with a range each. An outlier then coarsens only its own segment,
+# whose peak is at most 64 times its root mean square, however heavy the tails are.
+SEGMENT = 4096
+
+
+class Tensor(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: str = "float32"
+    kind: str = "parameter"  # or "buffer"; a "frozen" tensor is aligned once and never averaged
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Layout:
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors = [tensor for tensor in tensors if tensor.kind != "frozen" and tensor.size]
+        if not self.tensors:
+            raise DataError("the model has nothing to train: every parameter is frozen")
+        self.dtype = np.dtype("<f8" if any(tensor.dtype == "float64" for tensor in self.tensors) else "<f4")
+        stops = np.cumsum([tensor.size for tensor in self.tensors]).tolist()
+        self.slices = [slice(stop - tensor.size, stop) for tensor, stop in zip(self.tensors, stops, strict=True)]
+        self.size: int = stops[-1]
+        self.parameters = sum(tensor.size for tensor in self.tensors if tensor.kind == "parameter")
+        ends = [np.append(np.arange(part.start + SEGMENT, part.stop, SEGMENT), part.stop) for part in self.slices]
+        self.ends: Array = np.concatenate(ends).astype(np.int64)
+        self.owners: Array = np.repeat(np.arange(len(ends)), [len(part) for part in ends])  # each segment's tensor
+
+    def segments(self, start: int, width: int) -> tuple[slice, Array]:
+        """The segments that a range of coordinates touches, and where each ends within it."""
+        touched = slice(self.ends.searchsorted(start, "right"), self.ends.searchsorted(start + width) + 1)
+        ends = self.ends[touched] - start
+        ends[-1] = width
+        return touched, ends
+
+    def peaks(self, update: Array) -> Array:
+        """Each segment's largest magnitude. It refuses an update that would poison the model."""
+        peaks = np.empty(len(self.ends), update.dtype)
+        loops(update).peaks(update, self.ends, peaks)
+        if not (usable := peaks < LARGEST).all():
+            segment = int(usable.argmin())
+            fault = f"values above {LARGEST:.0e}" if np.isfinite(peaks[segment]) else "NaN or infinity"
+            name = self.tensors[self.owners[segment]].name
+            raise DataError(f"the update of {name} holds {fault}: training diverged, so lower the learning rate")
+        return peaks.astype(np.float64)

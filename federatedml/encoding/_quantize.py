@@ -1,0 +1,64 @@
+"""One round's map from a weighted update to what is summed, and back (paper, section 5.2)."""
+
+from typing import Protocol
+
+import numpy as np
+
+from federatedml.encoding._layout import Layout
+from federatedml.secureprotol._kernel import loops
+from federatedml.secureprotol._reference import ROW, Array, signed_lane
+
+
+def modulus_bits(bits: int, clients: int) -> int:
+    """A sum needs ceil(log2(clients)) bits of headroom."""
+    return bits + (clients - 1).bit_length()
+
+
+class Codec(Protocol):
+    def encode(self, update: Array, start: int) -> Array:
+        """Weight and encode the coordinates from `start`, a multiple of ROW."""
+
+    def decode(self, total: Array, start: int, share: float, out: Array) -> None:
+        """Write the mean of clients who together have this share of the weight."""
+
+
+class Quantizer:
+    """Stochastic rounding onto a grid that is symmetric about zero, so zero stays exact.
+
+    `ranges` bounds, for each segment, the sum of the clients' weighted magnitudes. It is mapped
+    onto the whole modulus, less a step of rounding for each client, so no sum of any subset wraps.
+    """
+
+    def __init__(self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, seed: list[int]) -> None:
+        self._layout = layout
+        width = modulus_bits(bits, clients)
+        self._lane = signed_lane(width)
+        self._steps = ranges / ((2 ** (width - 1) - 1 - clients) * (1 - 2**-20))  # with room for float error
+        scales = np.divide(weight, self._steps, out=np.zeros_like(ranges), where=ranges > 0)
+        self._scales = scales.astype(layout.dtype)
+        # The dither has to be independent of the update, not secret. Seeding it makes runs repeat.
+        random = np.random.PCG64(seed).random_raw(ROW // 4).view(np.uint16)
+        self._dither = (random.astype(layout.dtype) + 0.5) * 2.0**-16
+
+    def encode(self, update: Array, start: int) -> Array:
+        touched, ends = self._layout.segments(start, len(update))
+        out = np.empty(len(update), self._lane)
+        loops(update, out).quantize(update, ends, self._scales[touched], self._dither, out)
+        return out
+
+    def decode(self, total: Array, start: int, share: float, out: Array) -> None:
+        touched, ends = self._layout.segments(start, len(total))
+        loops(total, out).dequantize(total, ends, (self._steps[touched] / share).astype(out.dtype), out)
+
+
+class Unquantized:
+    """The control scheme's codec: float32 as it is."""
+
+    def __init__(self, weight: float) -> None:
+        self._weight = weight
+
+    def encode(self, update: Array, start: int) -> Array:
+        return np.asarray(update * self._weight, np.float32)
+
+    def decode(self, total: Array, start: int, share: float, out: Array) -> None:
+        np.divide(total, share, out=out)
