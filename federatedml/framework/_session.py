@@ -1,0 +1,101 @@
+"""A client's secrets for one run, and what it does with them: seal, open and remember."""
+
+import hashlib
+import threading
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from federatedml._errors import DataError, FormatError, IntegrityError, KeyMismatchError
+from federatedml.framework._messages import Piece, Snapshot, Total, Weights
+from federatedml.framework._plan import Plan
+from federatedml.secureprotol._ciphertext import Buffer
+from federatedml.secureprotol._encrypt import Encrypt
+from federatedml.secureprotol._prf import derive
+from federatedml.secureprotol._reference import Array
+from federatedml.secureprotol._span import Span, Stream
+from federatedml.secureprotol._tags import PRIME, Tagger, pairwise_pad
+from federatedml.secureprotol._transport import lock, unlock
+
+_WEIGHTS_PIECE = 2**20 - 4096
+
+
+class Session:
+    def __init__(
+        self, plan: Plan, client: int, cipher: Encrypt, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
+    ) -> None:
+        self.plan, self.client, self.cipher = plan, client, cipher
+        # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
+        # clients that were told different stories cannot be in one sum that passes.
+        self.transcript = setup
+        self._secret, self._pairwise = secret, pairwise
+        self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
+        self._lock = threading.Lock()
+        if pairwise:
+            cipher._use_pairwise(pairwise)
+
+    def seal(self, values: Array, span: Span) -> Piece:
+        ciphertext, tag = self.cipher._seal(values, span), 0
+        if self.plan.verifies:
+            tag = self._tagger(span).tag(values, span, 1 << self.client) + pairwise_pad(
+                self.client, self._pairwise, span
+            )
+        return Piece(ciphertext, tag % PRIME)
+
+    def open(self, piece: Piece | Total, span: Span, senders: int) -> Array:
+        """The sum over `senders`, which is checked before anything else sees it."""
+        try:
+            if piece.ciphertext._header.senders != senders:
+                raise DataError("its parts name different participants")
+            values = self.cipher._open(piece.ciphertext, span)
+            if self.plan.verifies and self._tagger(span).tag(values, span, senders) != piece.tag:
+                raise DataError("its tag is wrong")
+        except (DataError, FormatError, KeyMismatchError) as error:
+            raise IntegrityError(
+                f"the arbiter's sum in round {span.round_index} failed verification ({error}): it was altered, "
+                "or the clients were shown different sums. The last good model is kept"
+            ) from None
+        return values
+
+    def remember(self, total: Total) -> None:
+        header = total.ciphertext._header
+        digest = hashlib.sha256(self.transcript + f"{header.stream},{header.senders},{total.masking}".encode())
+        for positions in total.positions:
+            digest.update(hashlib.sha256(positions).digest())
+        self.transcript = digest.digest()
+        self._taggers.clear()
+
+    def order_key(self, round_index: int) -> bytes:
+        return derive(self._secret, "permutation", round_index)
+
+    def lock(self, round_index: int, parts: list[Buffer]) -> tuple[Snapshot, Iterator[Weights]]:
+        """Our model, for other clients' eyes only."""
+        slices = [
+            memoryview(part)[at : at + _WEIGHTS_PIECE] for part in parts for at in range(0, len(part), _WEIGHTS_PIECE)
+        ]
+        snapshot = Snapshot(round_index, self.client, len(slices))
+        key = self._snapshot_key(snapshot)
+        return snapshot, (Weights(b"".join(lock(key, index, data))) for index, data in enumerate(slices))
+
+    def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights], size: int) -> Array:
+        data, filled, key = np.empty(size, np.uint8), 0, self._snapshot_key(snapshot)
+        for index, piece in enumerate(pieces):
+            part = np.frombuffer(unlock(key, index, piece.locked), np.uint8)
+            if filled + len(part) <= size:
+                data[filled : filled + len(part)] = part
+            filled += len(part)
+        if filled != size:
+            raise IntegrityError("the weights that the arbiter relayed do not fit the model")
+        return data
+
+    def _snapshot_key(self, snapshot: Snapshot) -> bytes:
+        return derive(self._secret, "snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
+
+    def _tagger(self, span: Span) -> Tagger:
+        name = self.transcript, span.stream, span.round_index
+        with self._lock:
+            if name not in self._taggers:
+                key = derive(self._secret, "tag", span.stream, span.round_index, self.transcript)
+                widest = self.plan.piece_width if span.stream is Stream.UPDATE else span.width
+                self._taggers[name] = Tagger(key, self.plan.modulus_bits, widest)
+            return self._taggers[name]

@@ -1,0 +1,156 @@
+"""The whole protocol on threads and an in-memory channel."""
+
+import threading
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from federatedml.encoding._layout import Tensor
+from federatedml.framework._channel import ARBITER, Parties, Party
+from federatedml.framework._link import Link
+from federatedml.framework._messages import Offer, Piece, Total, decode, encode
+from federatedml.framework._model import FlatModel
+from federatedml.framework._roles import start_arbiter, start_client
+from federatedml.framework._settings import Settings
+from federatedml.framework._site import Site
+
+TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
+SIZE = 5007
+
+
+class Died(BaseException):
+    """Ends a party with no word to the others."""
+
+
+class Network:
+    def __init__(self, intercept=None):
+        self.queues, self.changed, self.log = defaultdict(deque), threading.Condition(), []
+        self.intercept = intercept  # (sender, receiver, message) -> a replacement, or None to leave it
+        self.dead = set()
+
+
+@dataclass
+class Endpoint:
+    network: Network
+    me: int
+
+    def send(self, peer, lane, data, timeout):
+        if self.me in self.network.dead:
+            return
+        try:
+            changed = self.network.intercept and self.network.intercept(self.me, peer, decode(data))
+        except Died:
+            self.network.dead.add(self.me)
+            raise
+        data = encode(changed) if changed else data
+        with self.network.changed:
+            self.network.log.append((self.me, peer, data))
+            self.network.queues[self.me, peer, lane].append(data)
+            self.network.changed.notify_all()
+
+    def receive(self, peers, lane, timeout):
+        def ready():
+            return [peer for peer in peers if self.network.queues[peer, self.me, lane]]
+
+        with self.network.changed:
+            for peer in self.network.changed.wait_for(ready, timeout):
+                return peer, self.network.queues[peer, self.me, lane].popleft()
+        return None
+
+    def flush(self, timeout):
+        pass
+
+
+def parties(clients, arbiter="1", job="job"):
+    listed = [Party("host" if client else "guest", str(9999 + client)) for client in range(clients)]
+    return Parties(job, tuple(listed), Party("arbiter", arbiter))
+
+
+def gaussian(client, round_index, size=SIZE):
+    return np.random.default_rng([client, round_index]).normal(0, 0.01, size)
+
+
+def step_of(message):
+    """A message's kind, stream and round, or None for one that holds no ciphertext."""
+    if isinstance(message, Offer | Piece | Total):
+        return type(message), message.ciphertext._header.stream, message.ciphertext.round_index
+    return None
+
+
+@dataclass
+class Run:
+    network: Network
+    samples: list
+    models: dict = field(default_factory=dict)
+    executors: dict = field(default_factory=dict)
+    errors: dict = field(default_factory=dict)
+    records: dict = field(default_factory=lambda: defaultdict(dict))  # by client, then round
+    after: dict = field(default_factory=lambda: defaultdict(dict))  # each client's model after each round
+    sent: dict = field(default_factory=lambda: defaultdict(dict))  # and its update in that round
+
+    def error(self, round_index, client=0):
+        """The relative L2 distance of a round's step from the float64 weighted mean of those present."""
+        present = self.records[client][round_index].participants
+        weights = [self.samples[j] for j in present]
+        mean = np.average([self.sent[j][round_index] for j in present], axis=0, weights=weights)
+        step = self.after[client][round_index].astype(float) - self.after[client][round_index - 1]
+        return np.linalg.norm(step - mean) / (np.linalg.norm(mean) or 1)
+
+    def agree(self, clients):
+        return len({self.models[client].weights.tobytes() for client in clients}) == 1
+
+
+def federate(
+    clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
+    odd=None, sites=None, start=None, check=True, **args,
+):  # fmt: skip
+    """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`."""
+    everyone, network = parties(clients, arbiter, job), Network(intercept)
+    run = Run(network, [100 + 37 * client for client in range(clients)])
+    args = {"setup_timeout": 60, "round_timeout": 60, **args}
+
+    def client_main(link):
+        me, own = link.me, (odd or {}).get(link.me, {})
+        model = run.models[me] = FlatModel(own.get("tensors", tensors))
+        if start:
+            model.weights[:] = start(me)
+        settings = Settings.parse(scheme, {**args, **own.get("args", {})})
+        site = (sites or {}).get(me, Site())
+        executor = run.executors[me] = start_client(
+            link, settings, own.get("rounds", rounds), model, run.samples[me], site
+        )
+        run.after[me][0] = model.weights.copy()
+        while not executor.finished:
+            before = model.weights.astype(float)
+            model.weights += update(me, executor.round + 1)
+            run.sent[me][executor.round + 1] = model.weights - before
+            record = executor.aggregate(loss=1.0 + me)
+            run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
+        executor.finish()
+
+    def arbiter_main(link):
+        aggregator = start_arbiter(link)
+        for _ in range(aggregator.plan.rounds):
+            record = aggregator.aggregate()
+            run.records[ARBITER][record.round] = record
+        aggregator.finish()
+
+    def party(me):
+        link = Link(Endpoint(network, me), everyone, me, args["setup_timeout"])
+        try:
+            with link.aborting_on_error():
+                arbiter_main(link) if me == ARBITER else client_main(link)
+        except BaseException as error:
+            run.errors[me] = error
+
+    threads = [threading.Thread(target=party, args=(me,), daemon=True) for me in range(ARBITER, clients)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(180)
+        assert not thread.is_alive()
+    if check:
+        for error in run.errors.values():
+            raise error
+    return run
