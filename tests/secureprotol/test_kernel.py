@@ -113,7 +113,8 @@ values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).encode(update
 cipher, span = FlasheEncrypt(3, 20), _span.Span(_span.Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 wire = cipher._seal(values, span).to_bytes()
-print(_kernel.kernel_name(), hashlib.sha256(wire).hexdigest(), _tags.Tagger(bytes(32), 20, layout.size).tag(values, span, 8))
+tag = _tags.Tagger(bytes(32), 20, layout.size).tag(values, span, 8)
+print(_kernel.kernel_name(), hashlib.sha256(wire).hexdigest(), tag)
 """
     fast, slow = (
         subprocess.check_output(

@@ -1,0 +1,94 @@
+"""What FATE Board and the logs show of a run.
+
+Board draws only three kinds of metric: `loss` as one chart, `summary` as a key and value table,
+and `data_split` as rows, of which it labels the last "total". It refreshes only logs while a job runs.
+"""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from fate.arch import Context
+
+from federatedml._checks import size_text
+from federatedml.framework._aggregator import ArbiterRound
+from federatedml.framework._executor import ClientRound
+from federatedml.framework._plan import Plan
+
+logger = logging.getLogger("federatedml.rounds")
+
+
+class Board:
+    def __init__(self, ctx: Context, plan: Plan) -> None:
+        self._ctx, self._plan = ctx, plan
+        self._rows: list[dict[str, Any]] = []
+        self._losses: list[float] = []
+
+    def client_round(self, record: ClientRound) -> None:
+        if record.loss is None:
+            return
+        self._ctx.sub_ctx("rounds").indexed_ctx(len(self._losses)).metrics.log_loss("loss", record.loss)
+        self._losses.append(record.loss)
+        seconds = record.train_s + record.encrypt_s + record.decrypt_s + record.wait_s
+        crypto = record.encrypt_s + record.decrypt_s
+        self._row(
+            record,
+            masking=record.masking,
+            bytes_up=record.bytes_up,
+            bytes_down=record.bytes_down,
+            seconds=round(seconds, 4),
+            crypto_seconds=round(crypto, 4),
+            clipped_share=round(record.clipped, 6),
+        )
+        self._log(record, f"{size_text(record.bytes_up)} up, {size_text(record.bytes_down)} down", seconds, crypto)
+
+    def arbiter_round(self, record: ArbiterRound) -> None:
+        seconds = record.add_s + record.wait_s
+        traffic = {"bytes_in": record.bytes_in, "bytes_out": record.bytes_out}
+        self._row(record, **traffic, seconds=round(seconds, 4), crypto_seconds=round(record.add_s, 4))
+        self._log(record, f"{size_text(record.bytes_in)} in, {size_text(record.bytes_out)} out", seconds, record.add_s)
+
+    def close(self, total_bytes: int) -> None:
+        plan = self._plan
+        if self._rows:
+            self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
+        summary: dict[str, Any] = {
+            "scheme": plan.settings.scheme,
+            "bits": plan.settings.bits if plan.settings.cipher_class._encrypts else 32,
+            "clients": plan.clients,
+            "parameters": plan.layout.parameters,
+            "rounds": plan.rounds,
+            "total_bytes": total_bytes,
+        }
+        if self._losses:
+            summary["global_loss"] = self._losses[-1]
+        self._ctx.metrics.log_metrics(summary, "summary", "summary")
+
+    def _row(self, record: ClientRound | ArbiterRound, **columns: Any) -> None:
+        row = {"round": record.round, "participants": _ranges(record.participants), **columns}
+        self._show(row)
+        self._rows.append(row)
+
+    def _show(self, row: dict[str, Any]) -> None:
+        self._ctx.sub_ctx("rounds").indexed_ctx(len(self._rows)).metrics.log_metrics(row, "rounds", "data_split")
+
+    def _log(self, record: ClientRound | ArbiterRound, traffic: str, seconds: float, crypto: float) -> None:
+        loss = f"loss {record.loss:.4f}, " if isinstance(record, ClientRound) else ""
+        present = f"{len(record.participants)} of {self._plan.clients} clients"
+        timing = f"{seconds:.2f} s ({1000 * crypto:.1f} ms on {self._plan.settings.scheme})"
+        logger.info("round %d/%d: %s%s, %s, %s", record.round, self._plan.rounds, loss, present, traffic, timing)
+
+
+def _total(name: str, column: list[Any]) -> Any:
+    if name == "round":
+        return "total"
+    if isinstance(column[0], str):
+        return column[0] if len(set(column)) == 1 else "varies"
+    return round(sum(column) / (len(column) if name == "clipped_share" else 1), 6)
+
+
+def _ranges(numbers: Sequence[int]) -> str:
+    """(0, 1, 2, 4) as "0-2, 4"."""
+    firsts = [number for number in numbers if number - 1 not in numbers]
+    lasts = [number for number in numbers if number + 1 not in numbers]
+    return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))

@@ -1,0 +1,220 @@
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pytest
+import torch
+from fate.components.core import Role
+from torch import nn
+
+from federatedml import ConfigError, FlasheError, PeerError
+from federatedml.framework._channel import ARBITER, Lane
+from federatedml.framework._messages import Piece, decode, encode
+from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
+from federatedml.nn._channel import _FRAME, FateChannel
+from federatedml.nn._model import TorchModel
+from federatedml.nn.runner import SecureRunner
+from federatedml.workloads._workload import adam_conf, item, mlp
+from tests.framework.test_tampering import shifted
+from tests.nn.real import rows, run, same, serve, small_model, state, trainer
+
+
+class Awkward(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.frozen = nn.Linear(8, 8).requires_grad_(False)
+        self.norm, self.first, self.second = nn.BatchNorm1d(8), nn.Linear(8, 8), nn.Linear(8, 8)
+        self.second.weight = self.first.weight
+        self.register_buffer("ids", torch.tensor([2**60 + 1, -5]))
+        self.register_buffer("flags", torch.tensor([True, False]))
+        self.register_buffer("mask", torch.tensor([0, -torch.inf]))
+
+    def forward(self, inputs):
+        return self.second(self.first(self.norm(inputs + 0.1 * self.frozen(inputs))))[:, :2]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16, torch.float64], ids=str)
+def test_buffers_frozen_and_tied_tensors_in_every_float_type(dtype, tmp_path):
+    def client(ctx, number, emit):
+        model = Awkward().to(dtype)
+        first = state(model)
+        trainer(ctx, model, rows(number, dtype), {"num_train_epochs": 6}).train()
+        inputs, labels = rows(9, dtype, 200).tensors
+        accuracy = float((model.eval()(inputs).argmax(1) == labels).float().mean())
+        return first, state(model), accuracy, model.ids.tolist(), model.second.weight is model.first.weight
+
+    results = run(tmp_path, client)
+    firsts, lasts, accuracies, ids, tied = zip(*(results[client] for client in range(3)), strict=True)
+    assert not same(firsts)
+    assert same(lasts)
+    assert accuracies[0] > 0.85
+    assert any((first["frozen.weight"] == lasts[0]["frozen.weight"]).all() for first in firsts)
+    assert lasts[0]["norm.running_mean"].any()
+    assert lasts[0]["norm.num_batches_tracked"] == 6 * 4
+    assert ids[0] == [2**60 + 1, -5]
+    assert all(tied)
+
+
+def test_a_tied_tensor_is_sent_once_and_a_lazy_one_is_refused():
+    kinds = {tensor.name: tensor.kind for tensor in TorchModel(Awkward()).tensors}
+    assert "second.weight" not in kinds
+    assert (kinds["frozen.bias"], kinds["mask"], kinds["norm.running_var"]) == ("frozen", "frozen", "buffer")
+    with pytest.raises(ConfigError, match="lazy"):
+        TorchModel(nn.LazyLinear(3))
+
+
+@pytest.mark.parametrize(
+    ("training", "fed", "rounds"),
+    [
+        ({"num_train_epochs": 5}, {"aggregate_freq": 2}, 3),
+        ({"max_steps": 10}, {"aggregate_strategy": "steps", "aggregate_freq": 4}, 3),
+        ({"gradient_accumulation_steps": 2}, {}, 3),
+    ],
+)
+def test_schedules_end_on_one_model_and_a_trainer_can_run_twice(training, fed, rounds, tmp_path):
+    def client(ctx, number, emit):
+        made = trainer(ctx, small_model(), rows(number), training, fed)
+        made.train()
+        made.train()
+        return state(made.model), made.aggregator.last_round.round
+
+    def arbiter(ctx):
+        server = SecureFedAVGServer(ctx)
+        server.train()
+        server.train()
+
+    results = run(tmp_path, client, 2, arbiter)
+    assert same([results[0][0], results[1][0]])
+    assert results[0][1] == rounds
+
+
+def test_messages_of_any_size_cross_fate_whole_and_in_order(tmp_path):
+    messages = [os.urandom(size) for size in (1, _FRAME - 1, _FRAME, _FRAME + 1, 3 * _FRAME)]
+
+    def client(ctx, number, emit):
+        channel = FateChannel(ctx)
+        for message in messages:
+            channel.send(ARBITER, Lane.BULK, message, 60)
+        channel.flush(60)
+
+    def arbiter(ctx):
+        channel = FateChannel(ctx)
+        return [channel.receive([1], Lane.BULK, 60)[1] for _ in messages] == messages, channel.receive(
+            [1], Lane.BULK, 0.1
+        )
+
+    assert run(tmp_path, client, 2, arbiter)[ARBITER] == (True, None)
+
+
+def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_saved(tmp_path):
+    class Forger(SecureFedAVGServer):
+        def _route(self, channel):
+            send = channel.send
+
+            def forge(peer, lane, data, timeout):
+                if isinstance(message := decode(data), Piece) and message.ciphertext.round_index == 2:
+                    data = encode(shifted(message, 1))
+                send(peer, lane, data, timeout)
+
+            channel.send = forge
+            return channel
+
+    def arbiter(ctx):
+        with pytest.raises(PeerError, match="failed verification"):
+            Forger(ctx).train()
+
+    def client(ctx, number, emit):
+        good = []
+
+        class Watched(SecureFedAVGClient):
+            def on_federation(self, *args, **kwargs):
+                super().on_federation(*args, **kwargs)
+                good.append(state(self.model))
+
+        runner = SecureRunner(**adam_conf(mlp(8, 16, 2), 0.01, 16))
+        runner._client_class = Watched
+        runner.set_context(ctx)
+        runner.set_role(Role.from_str("host" if number else "guest"))
+        with pytest.raises(FlasheError, match="round 2 failed verification"):
+            runner.train(rows(number), output_dir=str(tmp_path / str(number)))
+        return good
+
+    results, saved = run(tmp_path, client, 3, arbiter), small_model()
+    for client in range(3):
+        saved.load_state_dict(torch.load(tmp_path / str(client) / "pytorch_model.bin"))
+        [after_round_1] = results[client]
+        assert same([after_round_1, state(saved)])
+
+
+def test_a_run_survives_one_client_killed_and_another_paused(tmp_path):
+    rounds, paused = 14, []
+
+    def client(ctx, number, emit):
+        seen = {}
+
+        class Troubled(SecureFedAVGClient):
+            def on_federation(self, ctx, aggregator, *args, **kwargs):
+                time.sleep(0.2)
+                done = aggregator.last_round.round
+                if (number, done) == (1, 1):
+                    os.kill(os.getpid(), signal.SIGKILL)
+                if (number, done) == (0, 3):
+                    emit(("pausing", os.getpid()))
+                    os.kill(os.getpid(), signal.SIGSTOP)
+                super().on_federation(ctx, aggregator, *args, **kwargs)
+                seen[aggregator.last_round.round] = aggregator.last_round.participants
+                emit(("closed", aggregator.last_round.round))
+
+        training = {"num_train_epochs": rounds}
+        made = trainer(ctx, small_model(), rows(number), training, kind=Troubled, min_clients=3, round_timeout=4)
+        made.train()
+        return state(made.model), seen
+
+    def arbiter(ctx):
+        serve(ctx)
+        time.sleep(0.5)
+        return threading.active_count()
+
+    def on_event(party, event):
+        if event[0] == "pausing":
+            paused.append(event[1])
+        elif (party, event) == (2, ("closed", 7)):
+            os.kill(paused[0], signal.SIGCONT)
+
+    results = run(tmp_path, client, 5, arbiter, on_event, expendable=1)
+    assert sorted(results) == [ARBITER, 0, 2, 3, 4]
+    assert same([results[client][0] for client in (0, 2, 3, 4)])
+    seen = results[2][1]
+    assert [seen[index] for index in (1, 2, 4, 7, rounds)] == [
+        (0, 1, 2, 3, 4),
+        (0, 2, 3, 4),
+        (2, 3, 4),
+        (2, 3, 4),
+        (0, 2, 3, 4),
+    ]
+    assert results[ARBITER] <= 3  # the main thread, the watcher of its parent, and one stuck on the dead client
+
+
+def test_fates_own_aggregator_still_runs_under_our_runner(tmp_path):
+    def party(ctx, number=ARBITER, emit=None):
+        runner = SecureRunner(**adam_conf(mlp(8, 16, 2), 0.01, 16), fed_args_conf={"aggregator": "secure_aggregate"})
+        runner.set_context(ctx)
+        runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+        runner.train(None if number == ARBITER else rows(number))
+        return runner.trainer and (type(runner.trainer.aggregator).__name__, state(runner.trainer.model))
+
+    results = run(tmp_path, party, 2, party)
+    assert results[0][0] == "AggregatorClientWrapper"
+    np.testing.assert_allclose(results[0][1]["0.weight"], results[1][1]["0.weight"])
+
+
+def test_more_than_ten_layers_keep_their_order_when_keys_are_text():
+    layers = {
+        str(index): item("torch.nn", "Linear", in_features=index + 1, out_features=index + 2) for index in range(12)
+    }
+    model = SecureRunner(
+        model_conf=item("fate.components.components.nn.torch.base", "load_seq", seq_conf=layers)
+    )._new_model()
+    assert model(torch.zeros(1)).shape == (13,)
