@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+
+from federatedml import DataError
+from federatedml.workloads._numbers import read_number
+from federatedml.workloads._tabular import Files, tabular
+
+CLEAN = "id,größe,income,city,y\n1,1.5,1200.5,Köln,ja\n2,-0.25,80000,Bonn,nein\n3,2,3500,Köln,später\n"
+OTHER = "id,größe,income,city,y\n4,0.5,100,Bonn,ja\n5,7,2.5,Köln,später\n"
+
+
+def lines(change):
+    return "".join(change(line) + "\n" for line in CLEAN.splitlines())
+
+
+SPELLINGS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark, and tabs": CLEAN.replace(",", "\t").encode("utf-16-be"),
+    "a legacy code page": CLEAN.encode("cp1252"),
+    "decomposed letters": CLEAN.replace("ö", "o\u0308"),
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "grouped digits": CLEAN.replace("1200.5", '"1,200.5"').replace("80000", '"80,000"'),
+    "grouped digits, European": CLEAN.replace(",", ";")
+    .replace(".", ",")
+    .replace("3500", "3.500")
+    .replace("1200", "1.200"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n,,,,\n \n"),
+    "a title": "Customers, by y\nExported 2020,,,,\n\n" + CLEAN,
+    "a sep line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "another order": lines(lambda line: ",".join(line.split(",")[::-1])),
+    "letter case": CLEAN.replace("id,größe,income,city,y", "ID,Größe,INCOME,City,Y").replace("ja", "Ja"),
+    "quotes and spaces": lines(lambda line: ", ".join(f'"{cell}"' for cell in line.split(","))),
+    "trailing commas": lines(lambda line: line + ",,"),
+    "an index from pandas": lines(lambda line: ("," if line.startswith("id") else "9,") + line),
+    "no id": lines(lambda line: line.partition(",")[2]),
+}
+
+
+def load(folder, first, second=OTHER, label="y", **options):
+    paths = [folder / "a.csv", folder / "b.csv"]
+    for path, content in zip(paths, (first, second), strict=True):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return tabular(Files(paths, None, label, **options))
+
+
+def contents(workload):
+    return workload.inputs, [(shard.inputs.tolist(), shard.targets.tolist()) for shard in workload.shards]
+
+
+def test_ids_are_dropped_text_is_coded_and_features_are_standardized(tmp_path):
+    workload = load(tmp_path, CLEAN)
+    assert (workload.inputs["columns"], workload.inputs["classes"]) == (
+        ["city", "grösse", "income"],
+        ["ja", "nein", "später"],
+    )
+    assert [shard.targets.tolist() for shard in workload.shards] == [[0, 1, 2], [0, 2]]
+    raw = workload.shards[0].inputs * workload.inputs["scale"] + workload.inputs["mean"]
+    np.testing.assert_allclose(raw, [[0, 1, 1.5, 1200.5], [1, 0, -0.25, 80000], [0, 1, 2, 3500]], atol=0.01)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_files_as_people_save_them_give_the_same_result(spelling, tmp_path):
+    assert contents(load(tmp_path, SPELLINGS[spelling])) == contents(load(tmp_path, CLEAN))
+
+
+def test_another_code_page_can_be_named(tmp_path):
+    text = "x,y\n1,да\n2,нет\n"
+    assert load(tmp_path, text.encode("cp1251"), text, encoding="cp1251").inputs["classes"] == ["да", "нет"]
+    with pytest.raises(DataError, match="--encoding"):
+        load(tmp_path, text.encode("cp1251"), text)
+
+
+@pytest.mark.parametrize(
+    ("first", "message"),
+    [
+        (CLEAN.replace("80000", ""), r"a.csv, row 3, column 'income': '' is a missing value"),
+        (CLEAN.replace("80000", "NaN"), r"row 3, column 'income': 'NaN' is a missing value"),
+        (CLEAN.replace("80000", "8O000"), r"row 3, column 'income': '8O000' is not a number"),
+        (CLEAN.replace("-0.25", '"0,25"'), r"row 3, column 'grösse': '0,25' has another decimal mark"),
+        (CLEAN.replace("nein", ""), r"row 3, column 'y': '' is a missing value"),
+        (CLEAN.replace("nein", "N/A"), r"row 3, column 'y': 'N/A' is a missing value"),
+        (CLEAN.replace(",nein", ""), r"a.csv, row 3: it has 4 cells"),
+        (CLEAN.replace("income", "incme"), r"b.csv has no column 'incme': did you mean 'income'"),
+        (CLEAN.replace("city", "Y"), r"two columns are called 'y'"),
+        (CLEAN.replace(",y", ",label"), r"no header row with the column 'y'"),
+        ("id;größe;income;city;y\n1;1;1.200;Köln;nein\n", r"row 2, column 'income': '1.200' could have"),
+        (CLEAN.splitlines()[0], "no rows below"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_what_is_missing_or_ambiguous_gets_its_file_row_and_column(first, message, tmp_path):
+    with pytest.raises(DataError, match=message):
+        load(tmp_path, first)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("1e-3", 0.001),
+        ("+.5", 0.5),
+        ("\u22122", -2),
+        ("(3.5)", -3.5),
+        ("$1,234.50", 1234.5),
+        ("12 %", 0.12),
+        ("1\u00a0234", 1234),
+        ("1,23", None),
+        ("1.2.3", None),
+    ],
+)
+def test_numbers(cell, value):
+    assert read_number(cell, ".") == value
+
+
+def test_a_label_with_fractions_is_a_quantity(tmp_path):
+    assert load(tmp_path, CLEAN, label="income").runner_conf["task_type"] == "regression"
