@@ -1,0 +1,1 @@
+"""Benchmarks, the paper's evaluation, cost projection and figures. Nothing here is public."""

@@ -1,0 +1,151 @@
+"""The aggregation step on a real FATE federation, with no training around it."""
+
+import multiprocessing
+import resource
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from fate.arch import Context
+from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
+
+from federatedml.bench._timing import spread
+from federatedml.deploy._processes import Emit, Federation, local_parties
+from federatedml.framework._channel import ARBITER
+from federatedml.framework._link import Link
+from federatedml.framework._settings import STOCK_AGGREGATORS, Settings
+from federatedml.nn._aggregators import AggregatorClient, AggregatorServer
+from federatedml.nn._channel import FateChannel, parties_of
+
+Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
+
+_DEADLINE = 1800
+
+
+def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: int, rounds: int) -> dict[str, Any]:
+    """A step lasts from when all clients have trained until the last holds the new model.
+
+    The contenders take turns in one set of processes, after a round each to warm up.
+    """
+    barrier = multiprocessing.get_context("fork").Barrier(clients + 1, timeout=_DEADLINE)
+
+    def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[tuple[float, float, float]]]:
+        model = _model(parameters if party != ARBITER else 1)
+        steps = {
+            name: _step(ctx.sub_ctx(f"contender{index}"), party, model, *contenders[name], rounds + 1)
+            for index, name in enumerate(contenders)
+        }
+        times: dict[str, list[tuple[float, float, float]]] = {name: [] for name in steps}
+        for index in range(rounds + 1):
+            for name, step in steps.items():
+                _train(model)
+                barrier.wait()
+                started, cpu = time.monotonic(), time.thread_time()
+                step(index)
+                times[name].append((started, time.monotonic(), time.thread_time() - cpu))
+                barrier.wait()
+        return times
+
+    results = _run(clients, main)
+    summary = {}
+    for name in contenders:
+        each_round = list(zip(*(results[client][name][1:] for client in range(clients)), strict=True))
+        summary[name] = {
+            "step": spread(
+                [max(end for _, end, _ in times) - min(start for start, _, _ in times) for times in each_round]
+            ),
+            "client_cpu": spread([cpu for times in each_round for _, _, cpu in times]),
+        }
+    return summary
+
+
+def measure_memory(contender: Contender, parameters: int, clients: int, rounds: int = 2) -> dict[str, int]:
+    """Each side's `peak` resident bytes, and the `extra` private bytes that aggregation took, in set-up and rounds."""
+
+    def main(ctx: Context, party: int, emit: Emit) -> tuple[int, int]:
+        model = _model(parameters if party != ARBITER else 1)
+        with _watching_private_memory() as extra:
+            step = _step(ctx, party, model, *contender, rounds)
+            for index in range(rounds):
+                _train(model)
+                step(index)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, extra()
+
+    results = _run(clients, main)
+    arbiter_peak, arbiter_extra = results.pop(ARBITER)
+    client_peak, client_extra = map(max, zip(*results.values(), strict=True))
+    return {
+        "client_peak": client_peak,
+        "client_extra": client_extra,
+        "arbiter_peak": arbiter_peak,
+        "arbiter_extra": arbiter_extra,
+    }
+
+
+def _run(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, Any]:
+    with tempfile.TemporaryDirectory(prefix="flashe-") as logs:
+        return Federation(local_parties(clients), Path(logs), _DEADLINE).run(main)
+
+
+def _model(parameters: int) -> torch.nn.Module:
+    return torch.nn.ParameterList([torch.nn.Parameter(torch.zeros(parameters))])
+
+
+@torch.no_grad()
+def _train(model: torch.nn.Module) -> None:
+    torch.seed()
+    for parameter in model.parameters():
+        for part in parameter.split(2**16):
+            part += torch.randn(len(part)) / 1000
+
+
+def _step(
+    ctx: Context, party: int, model: torch.nn.Module, aggregator: str, args: Mapping[str, Any], rounds: int
+) -> Callable[[int], None]:
+    """Set an aggregator up, and return what runs one round of it."""
+    models = () if party == ARBITER else (model,)
+    if aggregator in STOCK_AGGREGATORS:
+        stock = (
+            SecureAggregatorServer(ctx) if party == ARBITER else SecureAggregatorClient(ctx, None, "weighted_mean", 100)
+        )
+        return lambda index: stock.model_aggregation(ctx.indexed_ctx(index), *models)
+    link = Link(FateChannel(ctx), *parties_of(ctx), _DEADLINE)
+    settings = Settings.parse(aggregator, args)
+    ours: Any = (
+        AggregatorServer(ctx, link) if party == ARBITER else AggregatorClient(ctx, link, settings, rounds, model, 100)
+    )
+
+    def step(index: int) -> None:
+        ours.model_aggregation(ctx, *models)
+        link.flush()
+
+    return step
+
+
+@contextmanager
+def _watching_private_memory() -> Iterator[Callable[[], int]]:
+    """Samples memory that no file backs. The standalone engine maps its queues, which are not ours."""
+    process, done = psutil.Process(), threading.Event()
+
+    def private() -> int:
+        memory = process.memory_info()
+        return int(memory.rss - getattr(memory, "shared", 0))
+
+    before = peak = private()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.01):
+            peak = max(peak, private())
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield lambda: peak - before
+    finally:
+        done.set()

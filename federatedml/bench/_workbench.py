@@ -1,0 +1,115 @@
+"""One client's cryptography in a dense round, on one thread and with no network."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any, cast
+
+import numpy as np
+
+from federatedml._errors import FlasheError
+from federatedml.bench._timing import Stopwatch
+from federatedml.encoding._layout import Tensor
+from federatedml.encoding._quantize import Codec, Quantizer, Unquantized
+from federatedml.encoding._wide import WideCode
+from federatedml.framework._aggregator import add
+from federatedml.framework._channel import Parties, Party
+from federatedml.framework._messages import Piece, decode, encode
+from federatedml.framework._plan import Plan
+from federatedml.framework._review import new_cipher
+from federatedml.framework._selection import Dense
+from federatedml.framework._session import Session
+from federatedml.framework._settings import Settings
+from federatedml.framework._terms import Terms
+from federatedml.secureprotol._reference import Array
+from federatedml.secureprotol._span import Span, Stream, bitmap
+
+
+class Workbench:
+    """Times client 0, and has `senders` clients upload so that it decrypts a true sum, which is checked.
+
+    Encryption is all from a flat update to message bytes: finding ranges, the encrypted exchange
+    of them, the loss, rounding, tags, masks and packing. Decryption is the way back.
+    """
+
+    def __init__(
+        self, scheme: str, args: Mapping[str, Any], parameters: int, clients: int, senders: int | None = None
+    ) -> None:
+        parties = Parties("bench", tuple(Party("host", str(j)) for j in range(clients)), Party("arbiter", "arbiter"))
+        self._plan = Plan(Terms(Settings.parse(scheme, args), 1, (Tensor("update", (parameters,)),)), parties)
+        ciphers = [new_cipher(self._plan.settings, client, clients) for client in range(senders or clients)]
+        ciphers[0].generate_key()
+        for cipher in ciphers[1:]:
+            cipher.set_privacy_key(ciphers[0].get_privacy_key())
+        secret = os.urandom(32)
+        self._sessions = [Session(self._plan, j, cipher, secret, {}, bytes(32)) for j, cipher in enumerate(ciphers)]
+        self._senders = bitmap(range(len(ciphers)))
+        self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
+        self._update = np.random.default_rng(0).standard_normal(parameters, np.float32) / 1000
+        self._mean = np.zeros_like(self._update)
+        self._round = 0
+
+    def round(self, clock: Callable[[], float] = time.perf_counter) -> dict[str, float]:
+        """Seconds to `encrypt`, to `add` one upload and to `decrypt`, and the `bytes` of an upload."""
+        self._round += 1
+        (me, *others), watch, selection = self._sessions, Stopwatch(clock), Dense(self._plan, self._round)
+        spans, weight = selection.spans([0]), 1 / self._plan.clients
+        for span in spans if self._plan.settings.precompute else ():
+            me.cipher._precompute(span, None, 2**62)
+            me.cipher._precompute(span, self._senders, 2**62)
+
+        with watch("encrypt"):
+            peaks = self._code.encode(self._plan.layout.peaks(self._update) * weight)
+            ranges_offer = self._seal(me, Stream.RANGES, peaks)
+        ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, peaks) for other in others)])
+        with watch("encrypt"):
+            codec = self._codec(self._open(ranges_total, Stream.RANGES, len(peaks)), weight)
+            loss = self._code.encode([1, 1, 0])
+            loss_offer = self._seal(me, Stream.LOSS, loss)
+        loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, loss) for other in others)])
+
+        # Piece by piece, as in a job, where each is sent and freed while the next is made.
+        size, sums = len(ranges_offer) + len(loss_offer), []
+        for span in spans:
+            with watch("encrypt"):
+                upload = encode(me.seal(selection.take(codec, self._update, span), span))
+            size, total = size + len(upload), _piece(upload)
+            for other in others:
+                upload = encode(other.seal(selection.take(codec, self._update, span), span))
+                with watch("add"):
+                    total = add(total, _piece(upload))
+            sums.append(encode(total))
+
+        with watch("decrypt"):
+            self._open(loss_total, Stream.LOSS, len(loss))
+            opened = (
+                (span, me.open(_piece(data), span, self._senders)) for span, data in zip(spans, sums, strict=True)
+            )
+            selection.restore(codec, opened, len(self._sessions) * weight, self._mean)
+        if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
+            raise FlasheError("the benchmark's sum came out wrong")
+        return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}
+
+    def _codec(self, ranges: Array, weight: float) -> Codec:
+        plan = self._plan
+        if not plan.settings.cipher_class._encrypts:
+            return Unquantized(weight)
+        return Quantizer(plan.layout, ranges, weight, plan.settings.bits, plan.clients, [self._round])
+
+    def _span(self, stream: Stream, length: int) -> Span:
+        return Span(stream, self._round, 0, length, self._plan.masking())
+
+    def _seal(self, session: Session, stream: Stream, digits: Array) -> bytes:
+        return encode(session.seal(digits, self._span(stream, len(digits))))
+
+    def _open(self, total: bytes, stream: Stream, length: int) -> Array:
+        return self._code.decode(self._sessions[0].open(_piece(total), self._span(stream, length), self._senders))
+
+
+def _piece(data: bytes) -> Piece:
+    return cast(Piece, decode(data))
+
+
+def _sum(uploads: Iterable[bytes]) -> bytes:
+    return encode(reduce(add, map(_piece, uploads)))

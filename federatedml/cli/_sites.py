@@ -1,0 +1,101 @@
+"""The commands that get a site ready for a job."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command()
+@click.argument("job", type=click.Path(path_type=Path))
+def check(job: Path) -> None:
+    """Validate a job file before you submit it."""
+    from federatedml.deploy._job import read_tasks
+
+    tasks = read_tasks(job)
+    if not tasks:
+        click.echo(f"{job} is fine: it only predicts, with the conf that was saved with the model")
+    for task in tasks:
+        from federatedml.deploy._check import check as check_task
+
+        finding = check_task(task)
+        for warning in finding.warnings:
+            click.echo(f"Warning: {warning}", err=True)
+        click.echo(f"{job}, task {task.name} is fine: {finding.summary}")
+
+
+@click.command()
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="~/.config/flashe/site.key",
+    show_default=True,
+    help="Where to write the private key.",
+)
+def keygen(out: Path) -> None:
+    """Make this site's identity, and print its public key."""
+    from federatedml.framework._site import user_file
+    from federatedml.secureprotol._identity import Identity
+
+    path = out.expanduser().absolute()
+    click.echo(Identity.create(path).public)
+    click.echo(
+        f"Give that public key to the other sites. The private key is in {path}.\n"
+        f"To use it, add this line to {user_file()}:\n  private_key: {path}",
+        err=True,
+    )
+
+
+@click.group()
+def flow() -> None:
+    """Run a standalone FATE Flow on this machine, for trying things out."""
+
+
+def _flow_command(function: Callable[..., None]) -> click.Command:
+    def home(ctx: click.Context, parameter: click.Parameter, path: Path) -> Any:
+        from federatedml.deploy._flow import LocalFlow
+
+        return LocalFlow(path.expanduser().resolve())
+
+    where = click.option(
+        "--home",
+        "local",
+        type=click.Path(file_okay=False, path_type=Path),
+        default="~/.local/share/flashe/flow",
+        show_default=True,
+        callback=home,
+        help="Flow's code, logs, data and models.",
+    )
+    port = click.option(
+        "--port",
+        type=click.IntRange(1, 65535),
+        default=9380,
+        show_default=True,
+        help="Where `up` listens. The others find it from --home.",
+    )
+    return flow.command()(where(port(function)))
+
+
+@_flow_command
+def up(local: Any, port: int) -> None:
+    """Install Flow into its home if need be, and start it on loopback."""
+    local.up(port)
+    click.echo(f"Flow is up at http://127.0.0.1:{port}, with its home in {local.home}")
+    if port != 9380:
+        click.echo(f"Point the flow command at it with: flow init --ip 127.0.0.1 --port {port}")
+
+
+@_flow_command
+def status(local: Any, port: int) -> None:
+    """Say whether Flow is up. The exit status is 0 if it is."""
+    if (listening := local.port()) is None:
+        click.echo(f"Flow is down in {local.home}")
+        raise SystemExit(1)
+    click.echo(f"Flow is up at http://127.0.0.1:{listening}, with its home in {local.home}")
+
+
+@_flow_command
+def down(local: Any, port: int) -> None:
+    """Stop Flow and its running tasks. Its data and models stay."""
+    click.echo("Flow has stopped" if local.down() else f"Flow was not up in {local.home}")

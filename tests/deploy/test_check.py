@@ -1,0 +1,82 @@
+import copy
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from federatedml.cli._main import main
+
+CONF = Path(__file__).parents[2] / "conf"
+TRAIN = (CONF / "train.yaml").read_text()
+STOCK = "\n".join(
+    line for line in TRAIN.splitlines() if not line.strip().startswith(("runner_module", "runner_class", "source"))
+)
+SHARED = TRAIN.replace('["9998"]', '["10000"]')
+
+
+def check(text, tmp_path):
+    (tmp_path / "job.yaml").write_text(text)
+    return CliRunner().invoke(main, ["check", str(tmp_path / "job.yaml")])
+
+
+def with_odd_host(old, new):
+    document = yaml.safe_load(TRAIN)
+    conf = copy.deepcopy(yaml.safe_load(TRAIN.replace(old, new))["dag"]["tasks"]["nn"]["parameters"]["runner_conf"])
+    host = {
+        "parties": [{"role": "host", "party_id": ["10001"]}],
+        "tasks": {"nn": {"parameters": {"runner_conf": conf}}},
+    }
+    document["dag"]["party_tasks"] = {"host_10001": host}
+    return yaml.safe_dump(document)
+
+
+@pytest.mark.parametrize("path", sorted(CONF.rglob("*.yaml")), ids=lambda path: path.stem)
+def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
+    result = check(path.read_text(), tmp_path)
+    assert (result.exit_code, "is fine" in result.output, "Warning" in result.output) == (0, True, False)
+    ids = [party_id for entry in yaml.safe_load(path.read_text())["dag"]["parties"] for party_id in entry["party_id"]]
+    assert len(ids) == len(set(ids))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TRAIN.replace("bits:", "bist:"), "did you mean 'bits'"),
+        (TRAIN.replace("aggregator_args:", "aggregator_arg:"), "did you mean 'aggregator_args'"),
+        (TRAIN.replace("aggregator: flashe", "aggregator: flash"), "did you mean 'flashe'"),
+        (TRAIN.replace("loss_conf", "los_conf"), "did you mean 'loss_conf'"),
+        (TRAIN.replace("num_train_epochs", "num_epochs"), "did you mean 'num_train_epochs'"),
+        (TRAIN.replace("runner_class", "runer_class"), "did you mean 'runner_class'"),
+        (TRAIN.replace("dependent_tasks", "dependant_tasks"), "did you mean 'dependent_tasks'"),
+        (TRAIN.replace("in_features: 10", "in_feature: 10"), "model_conf cannot be used"),
+        (TRAIN.replace("item_name: Adam", "item_name: Adan"), "optimizer_conf cannot be used"),
+        (TRAIN.replace("source: workspace", "source: null"), "source must be workspace"),
+        (STOCK, "stock runner does not know aggregator: flashe"),
+        (with_odd_host("bits: 16", "bits: 8"), "host 10001 has bits=8 but guest 9999 has bits=16"),
+        (with_odd_host("num_train_epochs: 10", "num_train_epochs: 9"), "host 10001 would train for 9 rounds"),
+        (with_odd_host("in_features: 10", "in_features: 11"), "host 10001 has 0.weight"),
+        (SHARED.replace("bits: 16", "top_percent: 10"), "allow_shared_arbiter"),
+        (TRAIN.replace("role: arbiter", "role: host"), "needs one arbiter"),
+        ("dag: [", "not valid YAML"),
+        ("", "must be a mapping"),
+    ],
+    ids=lambda value: value[:30] if len(value) < 80 else "",
+)
+def test_faults_are_named(text, message, tmp_path):
+    result = check(text, tmp_path)
+    assert result.exit_code == 1
+    assert message in result.output
+
+
+def test_a_missing_library(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tenseal", None)
+    assert "pip install tenseal" in check(TRAIN.replace("aggregator: flashe", "aggregator: ckks"), tmp_path).output
+
+
+def test_a_shared_arbiter_gets_pairwise_masks_and_a_foreign_model_a_warning(tmp_path):
+    result = check(SHARED.replace("fate.components.components.nn.torch.base", "their_zoo.models"), tmp_path)
+    assert result.exit_code == 0
+    assert "pairwise masks" in result.output
+    assert "a model was not checked" in result.output

@@ -1,0 +1,267 @@
+"""Jobs on a real FATE Flow. It takes port 9380, the only one that the `flow` command knows unless told."""
+
+import json
+import math
+import re
+import subprocess
+import sys
+import tarfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import requests
+import yaml
+from fate_client.flow_sdk import FlowClient
+
+from federatedml import ConfigError
+from federatedml.deploy._flow import LocalFlow
+from federatedml.workloads._images import FASHION_MNIST
+from tests.nn.test_privacy import spellings
+from tests.workloads.files import write_plays
+
+ROOT = Path(__file__).parents[2]
+PARTIES = [("guest", "9999"), ("host", "10000"), ("host", "10001")]
+
+# Flow's tasks import this at start-up. It copies every secret that they draw to a file outside Flow's home.
+SPY = """
+import secrets
+draw = secrets.token_bytes
+def spy(size):
+    secret = draw(size)
+    with open({path!r}, "a") as file:
+        print(secret.hex(), file=file)
+    return secret
+secrets.token_bytes = spy
+"""
+
+
+@dataclass
+class Flow:
+    home: Path
+    secrets: Path
+    demo: str
+    client: FlowClient
+
+    @property
+    def job(self):
+        return re.search(r"Job (\d+) succeeded", self.demo)[1]
+
+    def keys(self):
+        return [bytes.fromhex(line) for line in self.secrets.read_text().split() if len(line) == 64]
+
+    def wait(self, reply):
+        assert reply["code"] == 0, reply
+        deadline = time.monotonic() + 600
+        while time.monotonic() < deadline:
+            status = self.client.job.query(job_id=reply["job_id"])["data"][0]["status"]
+            if status not in ("waiting", "ready", "running"):
+                return status
+            time.sleep(1)
+        return "still running"
+
+    def run(self, dag, ends="success"):
+        reply = self.client.job.submit(dag)
+        assert self.wait(reply) == ends, self.log(reply["job_id"], level="ERROR")
+        return reply["job_id"]
+
+    def metrics(self, job, role="guest", party_id="9999"):
+        query = {"job_id": job, "role": role, "party_id": party_id, "task_name": "nn"}
+        return requests.get("http://127.0.0.1:9380/v2/output/metric/query", query, timeout=30).json()["data"]
+
+    def summary(self, job):
+        return next(record["data"] for record in self.metrics(job) if record["type"] == "summary")
+
+    def losses(self, job):
+        return [point["metric"] for record in self.metrics(job) if record["type"] == "loss" for point in record["data"]]
+
+    def log(self, job, role="*", party_id="*", level="INFO"):
+        return "".join(path.read_text() for path in self.home.glob(f"logs/{job}/{role}/{party_id}/{level}"))
+
+    def model(self, job, folder):
+        with tarfile.open(self.home / "model" / job / "0/guest/9999/nn/output_model") as archive:
+            archive.extractall(folder, filter="data")
+        return next(path.parent for path in folder.rglob("pytorch_model.bin") if "checkpoint" not in path.parent.name)
+
+
+@pytest.fixture(scope="module")
+def flow(tmp_path_factory):
+    """What `make flow-demo` runs, and then the same Flow up again."""
+    home, secrets = tmp_path_factory.mktemp("flow"), tmp_path_factory.mktemp("spy") / "secrets"
+    (home / "python").mkdir()
+    (home / "python/sitecustomize.py").write_text(SPY.format(path=str(secrets)))
+    local = LocalFlow(home)
+    try:
+        demo = subprocess.check_output(
+            [sys.executable, ROOT / "examples/flow_demo.py", "--home", home], text=True, timeout=1000
+        )
+        assert local.port() is None
+        local.up()
+        yield Flow(home, secrets, demo, FlowClient("127.0.0.1", 9380))
+    finally:
+        local.down()
+    assert not [p for p in psutil.process_iter(["cmdline"]) if str(home) in " ".join(p.info["cmdline"] or [])]
+
+
+def conf(name, model_id=""):
+    return yaml.safe_load((ROOT / "conf" / name).read_text().replace("MODEL_ID", f'"{model_id}"'))
+
+
+def smaller(document):
+    """With one host and no evaluation, a job starts far fewer processes."""
+    document["dag"]["tasks"].pop("evaluation", None)
+    document["dag"]["parties"][1]["party_id"].remove("10001")
+    tables = document["dag"]["tasks"]["nn"]["inputs"]["data"]["train_data"]["data_warehouse"]
+    if isinstance(tables, list):
+        tables.pop()
+    return document
+
+
+def fed_args(document):
+    return document["dag"]["tasks"]["nn"]["parameters"]["runner_conf"]["fed_args_conf"]
+
+
+def test_the_demo_prints_the_rounds_and_the_evaluation(flow):
+    assert re.findall(r"round (\d+)/10: loss", flow.demo) == [str(index) for index in range(1, 11)]
+    assert float(re.search(r"auc .*: (.*)", flow.demo)[1]) > 0.95
+
+
+def test_flow_listens_on_loopback_only_and_a_taken_port_is_refused(flow, tmp_path):
+    server, _ = LocalFlow(flow.home)._running()
+    assert {c.laddr.ip.removeprefix("::ffff:") for c in server.net_connections() if c.status == "LISTEN"} == {
+        "127.0.0.1"
+    }
+    with pytest.raises(ConfigError, match="port 9380"):
+        LocalFlow(tmp_path).up()
+
+
+def is_flat_and_finite(data):
+    return all(isinstance(value, str) or math.isfinite(value) for value in data.values())
+
+
+@pytest.mark.parametrize(("role", "party_id"), [*PARTIES, ("arbiter", "9998")])
+def test_metrics_keep_boards_contract(flow, role, party_id):
+    records = flow.metrics(flow.job, role, party_id)
+    by_type = {kind: [r["data"] for r in records if r["type"] == kind] for kind in ("loss", "summary", "data_split")}
+    assert sum(map(len, by_type.values())) == len(records)
+    assert all(len(record["name"]) <= 30 for record in records)
+    [summary], rounds = by_type["summary"], by_type["data_split"]
+    assert all(map(is_flat_and_finite, [summary, *rounds]))
+    assert [row["round"] for row in rounds] == [*range(1, 11), "total"]
+    assert len({tuple(row) for row in rounds}) == 1
+    assert {"scheme": "flashe", "bits": 16, "clients": 3, "parameters": 193}.items() <= summary.items()
+    assert len(re.findall(r"\[INFO\].* round \d+/10: ", flow.log(flow.job, role, party_id))) == 10
+    if role == "arbiter":
+        assert not by_type["loss"]
+        assert "loss" not in json.dumps(records)
+        assert set(rounds[0]) == {"round", "participants", "bytes_in", "bytes_out", "seconds", "crypto_seconds"}
+        return
+    points = [point for data in by_type["loss"] for point in data]
+    assert [point["step"] for point in points] == list(range(10))
+    assert points[0]["metric"] > points[-1]["metric"] == summary["global_loss"] > 0
+    assert {"participants": "0-2", "masking": "double", "clipped_share": 0}.items() <= rounds[0].items()
+    assert summary["total_bytes"] > rounds[-1]["bytes_up"] == sum(row["bytes_up"] for row in rounds[:-1])
+
+
+def test_the_key_is_nowhere_in_flows_home(flow):
+    keys = flow.keys()
+    assert len(keys) >= 2  # the mask key and the run's secret
+    needles = [spelling for key in keys for spelling in spellings(key)]
+    files = [
+        path for path in flow.home.rglob("*") if path.is_file() and path.relative_to(flow.home).parts[0] != "python"
+    ]
+    assert {"logs", "model", "jobs", "data"} <= {path.relative_to(flow.home).parts[0] for path in files}
+    assert any(path.suffix == ".db" for path in files)
+    for path in files:
+        contents = [path.read_bytes()]
+        if path.name == "output_model":
+            with tarfile.open(path) as archive:
+                contents += [archive.extractfile(member).read() for member in archive if member.isfile()]
+        assert not [needle for needle in needles for content in contents if needle in content], path
+
+
+def test_the_saved_model_loads_in_stock_fate_and_plain_torch_without_this_package(flow, tmp_path):
+    code = """
+import sys; sys.modules["federatedml"] = None
+import json, torch
+from fate.arch import Context
+from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
+folder, conf = sys.argv[1], {**json.loads(sys.argv[2]), "fed_args_conf": {}}
+for name in ("training_args.bin", "checkpoint-60/optimizer.pt"):
+    torch.load(f"{folder}/{name}", weights_only=False)
+runner = DefaultRunner(**conf)
+runner.set_context(Context())
+stock = runner.client_setup(saved_model=folder, stage="predict").model
+print(torch.equal(stock[0].weight, torch.load(f"{folder}/pytorch_model.bin", weights_only=True)["0.weight"]))
+"""
+    runner_conf = json.dumps(conf("train.yaml")["dag"]["tasks"]["nn"]["parameters"]["runner_conf"])
+    command = [sys.executable, "-c", code, flow.model(flow.job, tmp_path), runner_conf]
+    assert subprocess.check_output(command, text=True, timeout=300, cwd=tmp_path).split()[-1] == "True"
+
+
+@pytest.mark.extras
+def test_a_bad_setting_fails_the_job_with_its_cause_in_the_log(flow):
+    document = smaller(conf("train.yaml"))
+    fed_args(document)["aggregator_args"] = {"bist": 8}
+    assert "did you mean 'bits'" in flow.log(flow.run(document, ends="failed"), level="ERROR")
+
+
+@pytest.mark.extras
+def test_a_warm_start_resumes_from_its_checkpoint_under_a_new_key(flow):
+    before = flow.keys()
+    job = flow.run(conf("warm_start.yaml", flow.job))
+    assert len(set(flow.keys())) == len(before) + 2
+    assert len(flow.losses(job)) == 5
+    assert flow.losses(job)[0] < flow.losses(flow.job)[-3]
+
+
+@pytest.mark.extras
+def test_prediction(flow, tmp_path):
+    assert flow.wait(flow.client.data.upload(**json.loads((ROOT / "conf/upload/test.json").read_text()))) == "success"
+    job = flow.run(conf("predict.yaml", flow.job))
+    flow.client.output.download_data(job, "guest", "9999", "nn", path=str(tmp_path))
+    [scores] = tmp_path.rglob("*.csv")
+    frame = pd.read_csv(scores)
+    assert len(frame) == 109
+    assert np.mean(frame["label"] == frame["predict_result"]) > 0.85
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize("scheme", ["paillier", "fv", "ckks"])
+def test_the_other_schemes_by_changing_one_line(flow, scheme):
+    document = smaller(conf("train.yaml"))
+    fed_args(document)["aggregator"] = scheme
+    summary = flow.summary(flow.run(document))
+    assert summary["scheme"] == scheme
+    assert summary["global_loss"] < 0.25
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(("name", "parameters"), [("cnn", 1_206_590), ("resnet20", 272_474), ("gru", 655_187)])
+def test_the_papers_models(flow, name, parameters, tmp_path):
+    table, path = ("plays", write_plays(tmp_path)) if name == "gru" else ("images", FASHION_MNIST)
+    assert flow.client.table.bind_path("flashe", table, str(path))["code"] == 0
+    assert flow.summary(flow.run(smaller(conf(f"paper/{name}.yaml"))))["parameters"] == parameters
+
+
+@pytest.mark.extras
+def test_the_pipeline_example_on_every_kind_of_task(flow, tmp_path):
+    limits = {"binary": (0.97, 1), "multi": (0.9, 1), "regression": (0.3, 0.85)}
+    running = {
+        task: subprocess.Popen(
+            [sys.executable, ROOT / "examples/pipeline.py", task], stdout=subprocess.PIPE, text=True, cwd=tmp_path
+        )
+        for task in limits
+    }
+    try:
+        for task, (low, high) in limits.items():
+            output = running[task].communicate(timeout=900)[0]
+            assert running[task].returncode == 0
+            assert low <= float(output.split()[-1]) <= high
+    finally:
+        for process in running.values():
+            process.kill()
