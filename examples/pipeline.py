@@ -77,7 +77,10 @@ def train(task: str, scheme: str) -> None:
     # Stock FATE has `runner_conf=conf` here.
     homo_nn = HomoNN("nn", train_data=reader.outputs["output_data"], **secure(conf, scheme, bits=16))
     scores = homo_nn.outputs["train_output_data"]
-    evaluation = Evaluation("evaluation", runtime_parties={"guest": "9999"}, metrics=[metric], input_datas=[scores])
+    column = "predict_result" if task == "multi" else "predict_score"
+    evaluation = Evaluation(
+        "evaluation", {"guest": "9999"}, metrics=[metric], predict_column_name=column, input_datas=[scores]
+    )
 
     pipeline.add_tasks([reader, homo_nn, evaluation]).compile().fit()
     [result] = pipeline.get_task_info("evaluation").get_output_metric()[0]["data"]["nn"]["train_set"]

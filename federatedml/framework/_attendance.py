@@ -29,6 +29,7 @@ class Attendance:
         self.following = set(self.alive)  # those that have been sent every sum
         self.returning: set[int] = set()  # those that wait for a snapshot
         self._silent_since: dict[int, int] = {}
+        self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
 
     def roll_call(self, round_index: int, stream: Stream, among: Collection[int]) -> Iterator[tuple[int, Offer]]:
         """The offers that come in time. There are at least `min_clients`, or this raises."""
@@ -46,9 +47,11 @@ class Attendance:
                 yield client, offer
         if len(present) < needed:
             when = f" in round {round_index}, which needs {needed} clients" if round_index else " during set-up"
-            raise self._link.silence(set(range(self._plan.clients)) - present, when)
-        if round_index <= self._plan.rounds:
-            self.following -= {client for client, since in self._silent_since.items() if since < round_index}
+            raise self._link.silence(set(range(self._plan.clients)) - present - self.returning, when)
+        for client, since in self._silent_since.items():
+            if client in self.following and since < round_index <= self._plan.rounds:
+                self.following.remove(client)
+                self._cut_off_in[client] = round_index
 
     def broadcast(self, message: Message, clients: Collection[int] | None = None) -> None:
         for client, error in self._link.try_send(message, self.following if clients is None else clients).items():
@@ -114,7 +117,12 @@ class Attendance:
         elif not isinstance(message, Bye):
             for _ in range(message.pieces):
                 self._link.expect(Piece if isinstance(message, Offer) else Weights, client)
-            if client not in self.following:
+            # After an earlier round's offer it has a sum to read and a round to train. A snapshot
+            # sent now would be stale by then, and the client late again.
+            is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= self._cut_off_in.get(
+                client, 0
+            )
+            if is_waiting and client not in self.following:
                 self.returning.add(client)
 
     def _lose(self, client: int, error: Exception) -> None:

@@ -65,6 +65,7 @@ class Executor:
         self._samples = whole("the number of training samples", samples, 1, 2**40)
         self._all_samples = float(self._sum(Stream.SAMPLES, [self._samples]).values[0])
         self._weight = self._samples / self._all_samples
+        session.history.append(session.transcript)
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
         link.timeout = plan.settings.round_timeout * (6 if plan.allows_dropouts else 2)
         link.setting = "round_timeout"
@@ -102,6 +103,7 @@ class Executor:
         """Algorithm 1's ClientTrainIter, from the end of local training."""
         update, me = self._update, self._session.client
         with self._timed(record, "encrypt_s"):
+            self._session.bind(self._global)
             self._model.read(update)
             update -= self._global
             if self._carries:
@@ -125,6 +127,7 @@ class Executor:
             share = total.values[0] / self._all_samples
             selection.restore(codec, self._decrypt(selection.spans(total.participants), total), share, update)
             self._session.remember(total.message)
+            self._session.history.append(self._session.transcript)
 
             self._global += update
             if me in total.participants:
@@ -184,22 +187,26 @@ class Executor:
         exchange.offer(positions)
         total = exchange.total()
         self._session.remember(total.message)
+        self._session.bind(total.values)
         return total
 
     def _donate(self) -> None:
         """Send what a client that fell behind needs in order to go on."""
         self._model.write(self._global)
-        state = self._session.transcript + self._thresholds.astype("<f8").tobytes()
+        state = b"".join(self._session.history) + self._thresholds.astype("<f8").tobytes()
         snapshot, pieces = self._session.lock(self.round, [state, self._global.view(np.uint8).data])
         announce(self._link, snapshot, pieces, self._session)
 
     def _catch_up(self, snapshot: Snapshot) -> None:
         if not self.round <= snapshot.round_index <= self.plan.rounds:
             raise IntegrityError(f"in round {self.round} the arbiter sent the model of round {snapshot.round_index}")
-        ends = np.cumsum([len(self._session.transcript), self._thresholds.nbytes, self._global.nbytes])
+        ends = np.cumsum(
+            [len(self._session.transcript) * (snapshot.round_index + 1), self._thresholds.nbytes, self._global.nbytes]
+        )
         pieces = (self._link.expect(Weights) for _ in range(snapshot.pieces))
-        transcript, thresholds, weights = np.split(self._session.unlock(snapshot, pieces, ends[-1]), ends[:-1])
-        self._session.transcript, self._thresholds = transcript.tobytes(), thresholds.view("<f8").copy()
+        history, thresholds, weights = np.split(self._session.unlock(snapshot, pieces, ends[-1]), ends[:-1])
+        self._session.adopt_history(history.tobytes())
+        self._thresholds = thresholds.view("<f8").copy()
         self._global[:] = weights.view(self._global.dtype)
         logger.warning("the others went on without us in round %d; caught up to %d", self.round, snapshot.round_index)
         self.round = snapshot.round_index

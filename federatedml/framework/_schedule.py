@@ -34,7 +34,9 @@ class Schedule:
     @classmethod
     def of(cls, frequency: float, done: int, total: int) -> "Schedule":
         if total <= done:
-            raise ConfigError(f"the checkpoint has already trained for {done} of {total}: raise num_train_epochs")
+            raise ConfigError(
+                "there is nothing left to train: raise num_train_epochs, which counts a checkpoint's epochs too"
+            )
         return cls(done, total, int(frequency) if frequency >= 1 else max(1, total // int(1 / frequency)))
 
     @property

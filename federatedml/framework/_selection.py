@@ -10,7 +10,7 @@ from federatedml.encoding._quantize import Codec
 from federatedml.framework._exchange import Sum
 from federatedml.framework._plan import Plan
 from federatedml.secureprotol._reference import Array
-from federatedml.secureprotol._span import Masking, Span
+from federatedml.secureprotol._span import Masking, Span, bitmap
 
 
 class Dense:
@@ -78,8 +78,7 @@ class Sparse(Dense):
             coordinates = self._coordinates(span)
             total[coordinates] = values
             if by_senders and span.positions:
-                counts = np.bincount(np.concatenate(list(span.positions.values())), minlength=span.width)
-                factors[coordinates] = len(span.positions) / counts[span.covered]
+                factors[coordinates] = len(span.positions) / span.sender_counts(bitmap(span.positions))
         codec.decode(total, 0, share, mean)
         if by_senders:
             mean *= factors

@@ -28,6 +28,7 @@ class Session:
         # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
         # clients that were told different stories cannot be in one sum that passes.
         self.transcript = setup
+        self.history: list[bytes] = []  # the transcript at the end of each round, from round 0
         self._secret, self._pairwise = secret, pairwise
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
         self._lock = threading.Lock()
@@ -64,6 +65,25 @@ class Session:
             digest.update(hashlib.sha256(positions).digest())
         self.transcript = digest.digest()
         self._taggers.clear()
+
+    def bind(self, view: Array) -> None:
+        """Make all later pairwise masks depend on something that every client should see alike.
+
+        An arbiter with a client's keys can forge tags. It could then give all clients but one a
+        range of zero, or a dead model, and read that one's update in the sum. Now the masks would not cancel.
+        """
+        if self._pairwise:
+            digest = hashlib.sha256(view.view(np.uint8).data).digest()
+            self._pairwise = {peer: derive(secret, "pairwise-view", digest) for peer, secret in self._pairwise.items()}
+            self.cipher._use_pairwise(self._pairwise)
+
+    def adopt_history(self, donors: bytes) -> None:
+        """Take over the history that came with a snapshot, if it continues our own."""
+        size = len(self.transcript)
+        history = [donors[at : at + size] for at in range(0, len(donors), size)]
+        if history[: len(self.history)] != self.history:
+            raise IntegrityError("this client was shown other sums than the client whose model it was sent")
+        self.history, self.transcript = history, history[-1]
 
     def order_key(self, round_index: int) -> bytes:
         return derive(self._secret, "permutation", round_index)

@@ -21,6 +21,7 @@ class TorchModel:
         self._module = module
         self.tensors = tuple(_describe(name, tensor) for name, tensor in self._live())
         self._origins: dict[str, torch.Tensor] = {}
+        self._constants: dict[str, torch.Tensor] = {}
         self._note_origins()
 
     def dump(self) -> Array:
@@ -39,6 +40,7 @@ class TorchModel:
 
     @torch.no_grad()
     def read(self, flat: Array) -> None:
+        self._require_frozen()
         for tensor, view, origin in self._averaged(flat):
             view.copy_(tensor if origin is None else tensor.long() - origin)
 
@@ -68,7 +70,19 @@ class TorchModel:
                 yield live[spec.name], view, self._origins.get(spec.name)
                 at += spec.size
 
+    def _require_frozen(self) -> None:
+        """What is not averaged may not change, or the clients' models would drift apart unnoticed."""
+        frozen = [spec.name for spec in self.tensors if spec.kind == "frozen"]
+        live = self._module.state_dict(keep_vars=True) if frozen else {}
+        for name in frozen:
+            if live[name].requires_grad:
+                raise ConfigError(f"{name} was unfrozen during training: do that between two calls of train")
+            if name in self._constants and not torch.equal(live[name], self._constants[name]):
+                raise ConfigError(f"the buffer {name} began with infinity and changed, so it cannot be averaged")
+
     def _note_origins(self) -> None:
+        buffers = {name: tensor for name, tensor in self._live() if not isinstance(tensor, torch.nn.Parameter)}
+        self._constants = {name: tensor.clone() for name, tensor in buffers.items() if tensor.isinf().any()}
         self._origins = {name: tensor.long().clone() for name, tensor in self._live() if not tensor.is_floating_point()}
 
 

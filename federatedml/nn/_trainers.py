@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -46,15 +46,16 @@ class _Linked:
 class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
     """`FedAVGClient` with the same arguments. Give it `SecureFedArguments` as `fed_args`."""
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
-        if self.local_mode:
-            return super().train(*args, **kwargs)
-        if self._settings is None:
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        if resume_from_checkpoint is None and self.args.checkpoint_idx is not None:
+            # FATE finds this checkpoint's folder, but never hands it to the training loop.
+            resume_from_checkpoint = self.args.resume_from_checkpoint
+        if self._settings is None and not self.local_mode:
             Site.find().permit(None)
             logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
-            return super().train(*args, **kwargs)
-        with self._linked(self._settings.setup_timeout):
-            return super().train(*args, **kwargs)
+        alone = self._settings is None or self.local_mode
+        with nullcontext() if alone else self._linked(Settings.setup_timeout):
+            return super().train(resume_from_checkpoint, *args, **kwargs)
 
     def init_aggregator(self, ctx: Context, fed_args: FedArguments) -> Any:
         if self._settings is None:

@@ -45,7 +45,7 @@ class SecureRunner(DefaultRunner):  # type: ignore[misc]
         saved_model: str | None = None,
         stage: str = "train",
     ) -> SecureFedAVGClient:
-        self.training_args = self._training_arguments(output_dir, saved_model)
+        self.training_args = self._training_arguments(output_dir, saved_model if stage == "train" else None)
         torch.manual_seed(self.training_args.seed)  # the trainer would seed only after the model is built
         model = self._new_model()
         if saved_model is not None:

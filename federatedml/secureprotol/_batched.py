@@ -1,7 +1,8 @@
 """What Paillier, FV and CKKS share: a vector is a list of library ciphertexts, a batch in each.
 
 A slot has room for the whole sum of `clients` residues, which is reduced after decryption. So
-these schemes add modulo 2**modulus_bits exactly as FLASHE does.
+these schemes add modulo 2**modulus_bits exactly as FLASHE does. Values go in shifted up by half
+the modulus: were negative ones to wrap instead, the slot's top bits would count them.
 """
 
 import json
@@ -13,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from federatedml._checks import whole
-from federatedml._errors import ConfigError, FlasheError, FormatError
+from federatedml._errors import ConfigError, DataError, FlasheError, FormatError
 from federatedml.secureprotol._ciphertext import Buffer, Ciphertext, Header
 from federatedml.secureprotol._encrypt import Encrypt
 from federatedml.secureprotol._reference import Array, signed_lane
@@ -89,6 +90,8 @@ class BatchedCiphertext(Ciphertext):
 
 
 class BatchedEncrypt(Encrypt):
+    _may_wrap = True  # a job's sums never do, so there a slot's top bits must be untouched too
+
     def __init__(self, client: int, modulus_bits: int, clients: int) -> None:
         super().__init__(client, modulus_bits)
         self._clients = whole("clients", clients, 2, MAX_CLIENTS)
@@ -100,19 +103,26 @@ class BatchedEncrypt(Encrypt):
 
     @classmethod
     def _for_job(cls, client: int, clients: int, modulus_bits: int, options: Mapping[str, Any]) -> Encrypt:
-        return cls(client, modulus_bits, clients=clients, **options)
+        cipher = cls(client, modulus_bits, clients=clients, **options)
+        cipher._may_wrap = False
+        return cipher
 
     def _encrypt_body(self, values: Array, span: Span) -> list[Any]:
         residues = np.zeros(-(-len(values) // self._batch) * self._batch, np.uint64)
         residues[: len(values)] = values
+        residues += np.uint64(1 << (self._bits - 1))
         residues &= np.uint64((1 << self._bits) - 1)
         return self._encrypt_batches(residues.reshape(-1, self._batch))
 
     def _decrypt_body(self, body: list[Any], span: Span, senders: int) -> Array:
         with library_errors("the ciphertext"):
             sums = self._decrypt_batches(body).reshape(-1)[: span.length]
-        spare = 64 - self._bits
-        return ((sums.view(np.int64) << spare) >> spare).astype(signed_lane(self._bits))
+        shifts = span.sender_counts(senders).astype(np.uint64) << np.uint64(self._bits - 1)
+        centred, spare = (sums.view(np.uint64) - shifts).view(np.int64), 64 - self._bits
+        residues = (centred << spare) >> spare
+        if not self._may_wrap and (residues != centred).any():
+            raise DataError("a sum is out of range")
+        return residues.astype(signed_lane(self._bits))
 
     @abstractmethod
     def _encrypt_batches(self, batches: Array) -> list[Any]:
@@ -120,4 +130,4 @@ class BatchedEncrypt(Encrypt):
 
     @abstractmethod
     def _decrypt_batches(self, items: list[Any]) -> Array:
-        """One row for each item, of 64-bit integers that are right modulo 2**modulus_bits."""
+        """One row for each item, of the slots' sums as 64-bit integers."""

@@ -79,6 +79,7 @@ class FlasheEncrypt(Encrypt):
     def _use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
         """Also add a mask for each other client, which that client subtracts. Dense spans only."""
         self._pairwise = secrets
+        self._keystreams.clear()
 
     def _encrypt_body(self, values: Array, span: Span) -> Array:
         self.get_privacy_key()
@@ -96,6 +97,8 @@ class FlasheEncrypt(Encrypt):
         return values
 
     def _precompute(self, span: Span, senders: int | None, budget: int) -> None:
+        if self._pairwise and senders is None:
+            return  # pairwise secrets change just before each upload
         held = sum(mask.nbytes for mask in list(self._ready.values()))
         if _place(span, senders) in self._ready or held + span.length * self._lane.itemsize > budget:
             return

@@ -119,7 +119,7 @@ class PaillierEncrypt(BatchedEncrypt):
         numbers = np.array(self._on_all_cores(self._private.raw_decrypt, list(map(int, items))), object)
         sums = np.empty((len(items), self._batch), np.uint64)
         for slot in range(self._batch):
-            sums[:, slot] = numbers % self._slot_range % (1 << self._bits)
+            sums[:, slot] = numbers % self._slot_range % 2**64
             numbers //= self._slot_range
         return sums
 

@@ -56,6 +56,12 @@ class Span:
     def length(self) -> int:
         return self.width if self.covered is None else len(self.covered)
 
+    def sender_counts(self, senders: int) -> Array:
+        """How many of these clients sent each value."""
+        if self.positions is None:
+            return np.array([senders.bit_count()])
+        return np.bincount(np.concatenate(list(self.positions.values())), minlength=self.width)[self.covered]
+
     def spread(self, values: Array) -> Array:
         """A value for every coordinate, with zero where nobody sent one."""
         if self.covered is None:

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +19,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
 
 Row = tuple[int, list[str]]  # its line in the file, and its cells
 
@@ -31,10 +32,11 @@ class Table:
     lines: list[int]
     is_guessed: bool  # whether its code page is only a guess
 
-    def column(self, name: str) -> list[str]:
-        if name not in self.columns:
-            raise DataError(f"{self.path} has no column {name!r}{suggestion(name, self.columns)}")
-        return self.columns[name]
+    def require(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.columns:
+                hint = suggestion(name, self.columns) or ": every client's file needs the same columns"
+                raise DataError(f"{self.path} has no column {name!r}{hint}")
 
     def fault(self, row: int, name: str, problem: str) -> DataError:
         return DataError(f"{self.path}, row {self.lines[row]}, column {name!r}: {self.columns[name][row]!r} {problem}")
@@ -66,6 +68,8 @@ def read_table(path: Path, known_column: str, encoding: str | None = None) -> Ta
     body = [(line, cells) for line, cells in body if cells != header and not cells[0].startswith("# ")]
     if not body:
         raise DataError(f"{path} has no rows below its header")
+    if body[-1][1][0].casefold().rstrip(":") in ("total", "totals", "sum", "average", "mean"):
+        raise DataError(f"{path}, row {body[-1][0]}: it is a row of totals, not a sample: remove it")
     for line, cells in body:
         if len(cells) < width or len(_trimmed(cells)) > width:
             raise DataError(
@@ -100,6 +104,8 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and data[:400].count(0) > len(data[:400]) // 4:
         marked = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    if re.search(r"[^\0-\x7f]", data.decode("utf-8", "ignore")) and not (marked or encoding):
+        encoding = "utf-8"  # it has UTF-8 letters, so a stray byte is damage and no sign of a code page
     # Text is only compared, never interpreted, so a wrong guess at a code page cannot change a number.
     for name in [marked] if marked else ["utf-8", encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -108,7 +114,7 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
             line = data[: error.start].count(b"\n") + 1
         except LookupError:
             raise DataError(f"--encoding takes the name of a code page, such as cp1251 or gbk, not {name!r}") from None
-    raise DataError(f"{path}, row {line}: it is not {name} text")
+    raise DataError(f"{path}, row {line}: it is not {name} text. If it is in a code page, name that with --encoding")
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[Row]:

@@ -42,6 +42,7 @@ def is_number(cell: str) -> bool:
 
 def numeric_columns(table: Table, names: Sequence[str]) -> list[Array]:
     """A column's own cells settle its decimal mark. If all could go either way, as 1,234 can, the file's do."""
+    table.require(names)
     readings = [_readings(table, name) for name in names]
     marks = {next(iter(reading)) for reading in readings if len(reading) == 1}
     if not marks and table.delimiter != ";":
@@ -62,7 +63,7 @@ def numeric_columns(table: Table, names: Sequence[str]) -> list[Array]:
 
 def _readings(table: Table, name: str) -> dict[str, Array]:
     """The column's values under each decimal mark that makes numbers of all its cells."""
-    cells, readings, failures = table.column(name), {}, []
+    cells, readings, failures = table.columns[name], {}, []
     for decimal in ".,":
         values = {cell: read_number(cell, decimal) for cell in set(cells)}
         if None in values.values():

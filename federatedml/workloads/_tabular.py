@@ -31,7 +31,9 @@ def tabular(files: Files, job_conf: Conf | None = None) -> Workload:
     tables = [read_table(path, files.label, files.encoding) for path in [*files.train, *filter(None, [files.test])]]
     _require_one_code_page(tables)
     label, clients = name_key(files.label), len(files.train)
-    names = _feature_names(tables, label)
+    names = _feature_names(tables[:clients], label)
+    for table in tables:
+        table.require(names)
     if job_conf is None:
         names.sort()  # so that the order of the columns cannot matter
     categories = {
@@ -92,15 +94,14 @@ def _feature_names(tables: list[Table], label: str) -> list[str]:
     if not first:
         raise DataError(f"{tables[0].path} has no column to learn from, beside its id and label")
     for table in tables[1:]:
-        for name in first:
-            table.column(name)
+        table.require(first)
         if extra := [name for name in table.columns if name not in (*first, label, *_IDS)]:
-            raise DataError(f"{table.path} has a column {extra[0]!r}, which {tables[0].path} lacks")
+            raise DataError(f"{table.path} has a column {extra[0]!r}, which {tables[0].path} lacks: add or remove it")
     return first
 
 
 def _text_key(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).removesuffix(".")
 
 
 def _categories(tables: list[Table], name: str, clients: int, is_label: bool) -> list[str]:

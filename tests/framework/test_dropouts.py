@@ -157,3 +157,19 @@ def test_a_donor_may_die_too():
     run = federate(4, 12, update=slowly, intercept=intercept, min_clients=2, round_timeout=TIMEOUT, check=False)
     assert list(run.errors) == dead
     assert run.agree(set(range(4)) - set(dead))
+
+
+def test_a_returning_client_gets_its_snapshot_only_once_it_waits_for_one():
+    """Sent any sooner, a slow client would have two rounds to train before its next deadline."""
+    stall, order = Stall(0, STEPS[0], 2, 5), []
+
+    def intercept(sender, receiver, message):
+        stall(sender, receiver, message)
+        if (sender, step_of(message)) == (0, (*STEPS[0], 3)):
+            time.sleep(0.3)
+            order.append("blocked")
+        if isinstance(message, Snapshot) and message.round_index and receiver == 0:
+            order.append("snapshot")
+
+    federate(3, 20, update=slowly, intercept=intercept, min_clients=2, round_timeout=TIMEOUT)
+    assert order == ["blocked", "snapshot"]

@@ -11,6 +11,7 @@ from federatedml.encoding._positions import decode_positions, encode_positions
 from federatedml.framework._aggregator import add
 from federatedml.framework._channel import ARBITER
 from federatedml.framework._messages import Keys, Offer, Piece, Roster, Total, Weights, decode
+from federatedml.framework._session import Session
 from federatedml.framework._site import Site
 from federatedml.secureprotol._identity import Identity
 from federatedml.secureprotol._kernel import pack, unpack
@@ -225,15 +226,49 @@ def test_without_identities_fingerprints_show_a_swap(caplog):
     ("args", "recovered"), [({"pairwise": False, "allow_shared_arbiter": True}, True), ({}, False)]
 )
 def test_the_shared_key_and_all_traffic_give_an_update_only_without_pairwise_masks(args, recovered):
-    run = federate(arbiter="10000", **args)
+    run = federate(rounds=1, arbiter="10000", **args)
     colluder = run.executors[1]._session
     upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
     unmasked = colluder.cipher._open(upload.ciphertext, span)
     if not recovered:  # take off the one pairwise mask that the colluder knows too
-        unmasked = unpack(
-            pack(unmasked - colluder.cipher._keystream(span, 0, True).head(SIZE, np.dtype("<i4")), 18), 18, SIZE
-        )
+        known = colluder.cipher._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
+        unmasked = unpack(pack(unmasked - known, 18), 18, SIZE)
     correlation = abs(np.corrcoef(unmasked[:4096], run.sent[0][1][:4096])[0, 1])
     assert correlation > 0.999 if recovered else correlation < 0.1
     assert run.error(1) < 1e-3
+
+
+def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkeypatch):
+    """With a client's keys it forges sums that pass: a range of zero for everyone but client 0."""
+    real = Session.open
+
+    def open_forged(session, piece, span, senders):
+        values = real(session, piece, span, senders)
+        return values * 0 if span.stream is Stream.RANGES and session.client else values
+
+    monkeypatch.setattr(Session, "open", open_forged)
+    run = federate(rounds=1, pairwise=True, verify=False, check=False)
+    uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
+    span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
+    total = run.executors[1]._session.cipher._open(sum(upload.ciphertext for upload in uploads), span)
+    assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1
+
+
+def test_a_snapshot_cannot_cover_up_a_different_sum():
+    session = federate().executors[0]._session
+    ours = b"".join(session.history)
+    with pytest.raises(IntegrityError, match="shown other sums"):
+        session.adopt_history(ours[:-32] + bytes(64))
+    session.adopt_history(ours + bytes(32))
+    assert session.transcript == bytes(32)
+
+
+def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():
+    def shift(total, cheat):
+        old = total.ciphertext
+        adder = type(old)._adder(old._header.parameters)
+        first = adder.add(old._body[0], 1 + (adder.n << old._header.modulus_bits))
+        return replace(total, ciphertext=type(old)(old._header, [first, *old._body[1:]]))
+
+    assert_caught(federate(scheme="paillier", intercept=Cheat(STEPS[0], shift), check=False))

@@ -218,3 +218,46 @@ def test_more_than_ten_layers_keep_their_order_when_keys_are_text():
         model_conf=item("fate.components.components.nn.torch.base", "load_seq", seq_conf=layers)
     )._new_model()
     assert model(torch.zeros(1)).shape == (13,)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda model: model.mask.zero_(), "mask began with infinity"),
+        (lambda model: model.requires_grad_(), "unfrozen"),
+    ],
+)
+def test_what_is_not_averaged_may_not_change(change, message):
+    module = Awkward()
+    model, flat = TorchModel(module), np.zeros(1000, np.float32)
+    model.read(flat)
+    change(module)
+    with pytest.raises(ConfigError, match=message):
+        model.read(flat)
+
+
+def test_a_checkpoint_resumes_with_its_optimizer_and_the_remaining_rounds(tmp_path):
+    def party(ctx, number=ARBITER, emit=None):
+        for name, training, saved in [
+            ("first", {"save_strategy": "epoch"}, None),
+            ("second", {"checkpoint_idx": 1}, "first"),
+        ]:
+            conf = adam_conf(mlp(8, 16, 2), 0.01, 16)
+            conf["training_args_conf"].update(training, num_train_epochs=5 if saved else 3)
+            runner = SecureRunner(**conf)
+            runner.set_context(ctx.sub_ctx(name))
+            runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+            if number == ARBITER:
+                runner.train()
+            else:
+                runner.train(
+                    rows(number), None, str(tmp_path / f"{name}{number}"), saved and str(tmp_path / f"{saved}{number}")
+                )
+        if trainer := runner.trainer:
+            steps = next(iter(trainer.optimizer.state.values()))["step"]
+            return state(trainer.model), trainer.aggregator.last_round.round, int(steps)
+        return None
+
+    results = run(tmp_path, party, 2, party)
+    assert same([results[0][0], results[1][0]])
+    assert (results[0][1:], results[1][1:]) == ((3, 5 * 3), (3, 5 * 4))

@@ -58,8 +58,9 @@ def through_the_wire(ciphertext):
 def test_sums_are_exact_at_the_extremes(make, clients):
     bits = 16 + (clients - 1).bit_length()
     ciphers = team(make, clients, bits)
-    extremes = np.array([2**bits - 1, 0, 2**16 - 1, 2 ** (bits - 1)])
-    values = np.concatenate([extremes, np.full(ciphers[0]._batch - 1, 2**bits - 1)])
+    top = 2 ** (bits - 1) - 1  # what fills a slot most
+    extremes = np.array([2**bits - 1, 0, 2**16 - 1, top + 1, top])
+    values = np.concatenate([extremes, np.full(2 * ciphers[0]._batch - 2, top)])
     total = through_the_wire(sum(through_the_wire(cipher.encrypt(values, 1)) for cipher in ciphers))
     assert (ciphers[-1].decrypt(total) == values * clients % 2**bits).all()
 
@@ -101,7 +102,7 @@ def test_awkward_lengths_unbatched(make, length, capfd):
 def test_other_widths(make, bits):
     ciphers = team(make, 4, bits)
     values = np.random.default_rng(bits).integers(0, 2**bits, (4, 1024))
-    values[:, :512] = 2**bits - 1
+    values[:, :512] = 2 ** (bits - 1) - 1
     total = sum(cipher.encrypt(row, 1) for cipher, row in zip(ciphers, values, strict=True))
     assert (ciphers[0].decrypt(total) == values.sum(axis=0) % 2**bits).all()
 

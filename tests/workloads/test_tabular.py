@@ -88,6 +88,8 @@ def test_another_code_page_can_be_named(tmp_path):
         (CLEAN.replace(",y", ",label"), r"no header row with the column 'y'"),
         ("id;größe;income;city;y\n1;1;1.200;Köln;nein\n", r"row 2, column 'income': '1.200' could have"),
         (CLEAN.splitlines()[0], "no rows below"),
+        (CLEAN + "Total,1,2,Bonn,ja", "row 5: it is a row of totals"),
+        (CLEAN.encode().replace(b"Bonn", b"B\xf6nn"), "row 3: it is not utf-8 text"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

@@ -1,0 +1,59 @@
+BIN := .venv/bin
+READY := .venv/installed
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+SCHEME ?= flashe
+FUZZ_SECONDS ?= 600
+FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
+
+.PHONY: demo flow-demo test test-extras lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
+
+demo: $(READY)
+	$(BIN)/flashe simulate
+
+flow-demo: $(READY)
+	$(BIN)/python examples/flow_demo.py --scheme $(SCHEME)
+
+test: $(READY)
+	$(BIN)/pytest -q -m "not extras"
+
+# With `make test`, this runs every test. It installs Debian packages, so it needs root or sudo.
+test-extras: $(READY)
+	scripts/apt.sh rabbitmq-server dataset-fashion-mnist g++ cmake
+	$(MAKE) pyfhel sanitize
+	$(BIN)/pytest -q -m extras
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+sanitize: $(READY)
+	scripts/sanitize.sh $(BIN)/python
+
+# Pyfhel asks for NumPy 2, which FATE refuses. It works on FATE's, hence --no-deps.
+pyfhel: $(READY)
+	CMAKE_TOOLCHAIN_FILE="$(CURDIR)/scripts/seal-offline.cmake" $(BIN)/python -m pip install --quiet --no-deps Pyfhel==3.5.0
+
+bench: $(READY) .peers/installed
+	$(BIN)/flashe bench --flower-python .peers/bin/python
+
+fuzz: $(FUZZ_TARGETS)
+
+$(FUZZ_TARGETS): fuzz-%: .venv/atheris
+	$(BIN)/python -m tests.fuzz.run $* .fuzz/$* -max_total_time=$(FUZZ_SECONDS)
+
+$(READY): pyproject.toml setup.py constraints.txt federatedml/secureprotol/_native.c
+	scripts/venv.sh .venv
+	@echo "Installing FATE and torch into .venv, which takes a few minutes the first time"
+	$(PIP) --editable ".[dev]"
+	touch $@
+
+.venv/atheris: $(READY)
+	$(PIP) atheris
+	touch $@
+
+.peers/installed:
+	scripts/venv.sh .peers
+	.peers/bin/pip install --quiet flwr
+	touch $@

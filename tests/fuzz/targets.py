@@ -1,0 +1,104 @@
+"""Every parser of a peer's bytes, with valid inputs to start from. Only our own errors may escape."""
+
+import functools
+import struct
+import zlib
+
+import numpy as np
+
+from federatedml.encoding._positions import decode_positions, encode_positions
+from federatedml.framework import _messages as m
+from federatedml.framework._plan import Plan
+from federatedml.framework._settings import Settings
+from federatedml.framework._terms import Terms
+from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
+from federatedml.secureprotol._encrypt import _name_of
+from federatedml.secureprotol._transport import RunKey, lock, unlock
+from tests.framework.memory import TENSORS, parties
+
+KINDS = {1: FlasheEncrypt, 2: PaillierEncrypt, 3: FVEncrypt, 4: CKKSEncrypt}
+RUN_KEY = RunKey()
+
+
+@functools.cache
+def keyed(scheme_id):
+    """A cipher, and another client's upload under its key."""
+    cipher = KINDS[scheme_id](1, 20)
+    cipher.generate_key()
+    other = KINDS[scheme_id](0, 20)
+    other.set_privacy_key(cipher.get_privacy_key())
+    return cipher, cipher.encrypt(np.arange(9), 1), other.encrypt(np.arange(9), 1)
+
+
+def messages(data):
+    if isinstance(message := m.decode(data), m.Hello):
+        Plan(Terms.from_json(message.terms), parties(3))
+    m.encode(message)
+
+
+def message_seeds():
+    upload = keyed(1)[1]
+    settings = [
+        Settings(),
+        Settings.parse("fv", {"batch": False, "top_percent": 5, "warmup": [50], "ring_degree": 4096}),
+    ]
+    hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"") for each in settings]
+    others = [m.Roster(0, (b"a", b"b"), (b"", b"")), m.Keys((b"k",)), m.Snapshot(1, 2, 3), m.Weights(b"w"), m.Bye()]
+    sums = [m.Offer(upload, 1, 2, b"p"), m.Total(upload, 1, 2, (b"p",), 0), m.Piece(upload, 1), m.Abort("why", 1)]
+    return list(map(m.encode, hellos + others + sums))
+
+
+def ciphertexts(data):
+    """The checksum is put right, so that damage reaches the libraries."""
+    ciphertext = Ciphertext.from_bytes(data + struct.pack("<I", zlib.crc32(data)))
+    repr(ciphertext)
+    if ciphertext._scheme_id in KINDS:
+        cipher, _, other = keyed(ciphertext._scheme_id)
+        cipher.decrypt(ciphertext)
+        cipher.decrypt(Ciphertext.from_bytes((ciphertext + other).to_bytes()))
+
+
+def ciphertext_seeds():
+    return [keyed(scheme_id)[1].to_bytes()[:-4] for scheme_id in KINDS]
+
+
+def positions(data):
+    found = decode_positions(data, 5000)
+    assert (np.diff(found, prepend=-1, append=5000) > 0).all()
+
+
+def position_seeds():
+    return [
+        encode_positions(np.flatnonzero(np.random.default_rng(0).random(5000) < p), 5000) for p in (0, 0.001, 0.1, 0.9)
+    ]
+
+
+def keys(data):
+    """The first byte picks the parser. A privacy key's name is put right."""
+    choice, data = data[:1], data[1:]
+    kind = KINDS.get(data[5] if len(data) > 5 else 1, FlasheEncrypt)
+    if choice == b"s":
+        RUN_KEY.unseal(data[32:], data[:32], b"")
+    elif choice == b"w":
+        unlock(bytes(32), 0, data)
+    elif choice == b"p":
+        kind(0, 20).set_public_key(data)
+    else:
+        kind(0, 20).set_privacy_key(PrivacyKey(data[:6] + _name_of(data[14:]) + data[14:]))
+
+
+def key_seeds():
+    ciphers = [keyed(scheme_id)[0] for scheme_id in KINDS]
+    wrapped = [
+        b"s" + RUN_KEY.public + RUN_KEY.seal(b"secret", RUN_KEY.public, b""),
+        b"w" + b"".join(lock(bytes(32), 0, b"w")),
+    ]
+    return wrapped + [b"p" + c.get_public_key() for c in ciphers] + [b"k" + bytes(c.get_privacy_key()) for c in ciphers]
+
+
+TARGETS = {
+    "messages": (messages, message_seeds),
+    "ciphertexts": (ciphertexts, ciphertext_seeds),
+    "positions": (positions, position_seeds),
+    "keys": (keys, key_seeds),
+}
