@@ -25,7 +25,7 @@ _FAST: dict[str, Contender] = {
     "flashe, not precomputed, unverified": ("flashe", {"precompute": False, "verify": False}),
     "plain": ("plain", {}),
 }
-_STEPS = ("encrypt", "add", "decrypt")
+_STEPS = ("encrypt", "side", "add", "decrypt")
 _SLOW_SAMPLE = 2**17
 _SPREAD = "Times are medians, ± half the interquartile range."
 
@@ -67,6 +67,7 @@ def schemes(options: Options) -> tuple[Figures, Table]:
     for scheme in _installed(notes):
         if scheme not in {name for name, _ in _FAST.values()}:
             measured = race({scheme: Workbench(scheme, {}, sample, clients, senders=2)}, 3, sample, size / sample)
+            del measured[scheme]["side"]
             figures[scheme + " *" * (sample < size)] = measured[scheme]
     notes += [f"* Extrapolated from {sample:,} values. Paillier uses all cores."] * (sample < size)
 
@@ -76,7 +77,14 @@ def schemes(options: Options) -> tuple[Figures, Table]:
     rows = [
         [name, *(cell(row.get(step)) for step in _STEPS), f"{row['bytes'] / size:.3f}"] for name, row in figures.items()
     ]
-    columns = ["Scheme", "Floats to wire (x floor)", "Adding an upload", "Wire to floats", "Bytes a parameter"]
+    columns = [
+        "Scheme",
+        "Floats to wire (x floor)",
+        "Of that, ranges and loss",
+        "Adding an upload",
+        "Wire to floats",
+        "Bytes a parameter",
+    ]
     return {"floor": floor, **figures}, Table(_title("One thread", options), columns, rows, " ".join(notes))
 
 

@@ -1,9 +1,8 @@
 """One client's cryptography in a dense round, on one thread and with no network."""
 
 import os
-import time
-from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
+from collections.abc import Iterable, Mapping
+from functools import partial, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -50,20 +49,22 @@ class Workbench:
         self._mean = np.zeros_like(self._update)
         self._round = 0
 
-    def round(self, clock: Callable[[], float] = time.perf_counter) -> dict[str, float]:
-        """Seconds to `encrypt`, to `add` one upload and to `decrypt`, and the `bytes` of an upload."""
+    def round(self) -> dict[str, float]:
+        """Seconds to `encrypt` (of which `side` on statistics), to `add` one upload and to `decrypt`, and `bytes`."""
         self._round += 1
-        (me, *others), watch, selection = self._sessions, Stopwatch(clock), Dense(self._plan, self._round)
+        (me, *others), watch, selection = self._sessions, Stopwatch(), Dense(self._plan, self._round)
         spans, weight = selection.spans([0]), 1 / self._plan.clients
         for span in spans if self._plan.settings.precompute else ():
             me.cipher._precompute(span, None, 2**62)
             me.cipher._precompute(span, self._senders, 2**62)
 
         with watch("encrypt"):
-            peaks = self._code.encode(self._plan.layout.peaks(self._update) * weight)
+            peaks = self._plan.layout.peaks(self._update)
+        with watch("encrypt"), watch("side"):
+            peaks = self._code.encode(peaks * weight)
             ranges_offer = self._seal(me, Stream.RANGES, peaks)
         ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, peaks) for other in others)])
-        with watch("encrypt"):
+        with watch("encrypt"), watch("side"):
             codec = self._codec(self._open(ranges_total, Stream.RANGES, len(peaks)), weight)
             loss = self._code.encode([1, 1, 0])
             loss_offer = self._seal(me, Stream.LOSS, loss)
@@ -83,10 +84,9 @@ class Workbench:
 
         with watch("decrypt"):
             self._open(loss_total, Stream.LOSS, len(loss))
-            opened = (
-                (span, me.open(_piece(data), span, self._senders)) for span, data in zip(spans, sums, strict=True)
-            )
-            selection.restore(codec, opened, len(self._sessions) * weight, self._mean)
+            for span, data in zip(spans, sums, strict=True):
+                open_sum = partial(me.open, _piece(data), span, self._senders)
+                selection.put(codec, open_sum, span, len(self._sessions) * weight, self._mean)
         if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
             raise FlasheError("the benchmark's sum came out wrong")
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from federatedml.encoding._layout import Layout
-from federatedml.secureprotol._kernel import loops
-from federatedml.secureprotol._reference import ROW, Array, signed_lane
+from federatedml.secureprotol._reference import ROW, Array
+from federatedml.secureprotol._scaled import Source, Target
 
 
 def modulus_bits(bits: int, clients: int) -> int:
@@ -21,6 +21,12 @@ class Codec(Protocol):
     def decode(self, total: Array, start: int, share: float, out: Array) -> None:
         """Write the mean of clients who together have this share of the weight."""
 
+    def source(self, update: Array, start: int) -> Source | Array:
+        """`encode`, left for the cipher to do as it goes, if that can be."""
+
+    def target(self, start: int, share: float, out: Array) -> Target | None:
+        """`decode` likewise."""
+
 
 class Quantizer:
     """Stochastic rounding onto a grid that is symmetric about zero, so zero stays exact.
@@ -31,8 +37,7 @@ class Quantizer:
 
     def __init__(self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, seed: list[int]) -> None:
         self._layout = layout
-        width = modulus_bits(bits, clients)
-        self._lane = signed_lane(width)
+        self._bits = width = modulus_bits(bits, clients)
         self._steps = ranges / ((2 ** (width - 1) - 1 - clients) * (1 - 2**-20))  # with room for float error
         scales = np.divide(weight, self._steps, out=np.zeros_like(ranges), where=ranges > 0)
         self._scales = scales.astype(layout.dtype)
@@ -41,14 +46,18 @@ class Quantizer:
         self._dither = (random.astype(layout.dtype) + 0.5) * 2.0**-16
 
     def encode(self, update: Array, start: int) -> Array:
-        touched, ends = self._layout.segments(start, len(update))
-        out = np.empty(len(update), self._lane)
-        loops(update, out).quantize(update, ends, self._scales[touched], self._dither, out)
-        return out
+        return self.source(update, start).integers(self._bits)
 
     def decode(self, total: Array, start: int, share: float, out: Array) -> None:
-        touched, ends = self._layout.segments(start, len(total))
-        loops(total, out).dequantize(total, ends, (self._steps[touched] / share).astype(out.dtype), out)
+        self.target(start, share, out).write(total)
+
+    def source(self, update: Array, start: int) -> Source:
+        touched, ends = self._layout.segments(start, len(update))
+        return Source(update, ends, self._scales[touched], self._dither)
+
+    def target(self, start: int, share: float, out: Array) -> Target:
+        touched, ends = self._layout.segments(start, len(out))
+        return Target(ends, (self._steps[touched] / share).astype(out.dtype), out)
 
 
 class Unquantized:
@@ -62,3 +71,8 @@ class Unquantized:
 
     def decode(self, total: Array, start: int, share: float, out: Array) -> None:
         np.divide(total, share, out=out)
+
+    source = encode
+
+    def target(self, start: int, share: float, out: Array) -> None:
+        return None

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from federatedml.encoding._layout import Layout
+from federatedml.secureprotol._kernel import loops
 from federatedml.secureprotol._prf import Keystream
 from federatedml.secureprotol._reference import Array
 
@@ -32,10 +33,6 @@ def _largest(magnitudes: Array, count: int) -> Array:
 
 def permutation(key: bytes, size: int) -> Array:
     """The coordinate at each place of a pseudorandom order: a sort by keystream, ties by coordinate."""
-    low = np.uint64((1 << size.bit_length()) - 1)
     keys = Keystream(key).head(size, np.dtype("<u8"))
-    keys &= ~low
-    keys |= np.arange(size, dtype=np.uint64)
-    keys.sort()
-    keys &= low
+    loops().rank(np.empty_like(keys), keys)
     return keys.view(np.int64)

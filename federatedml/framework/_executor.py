@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -109,7 +110,7 @@ class Executor:
             if self._carries:
                 update += self._residual
             peaks = self._layout.peaks(update)
-            residual = np.zeros_like(self._residual)
+            residual = np.zeros(len(self._residual), update.dtype)
             selection = self._sparsify(update, residual)
             clipped = self._clip(update, residual)
             codec, invited = self._agree(peaks, selection)
@@ -125,7 +126,7 @@ class Executor:
             total = exchange.total()
             self._lookahead.during_download(self.round)
             share = total.values[0] / self._all_samples
-            selection.restore(codec, self._decrypt(selection.spans(total.participants), total), share, update)
+            self._decrypt(total, selection, codec, share)
             self._session.remember(total.message)
             self._session.history.append(self._session.transcript)
 
@@ -174,13 +175,17 @@ class Executor:
 
         return with_progress(ordered_map(seal, spans, self._threads), len(spans), "encrypted")
 
-    def _decrypt(self, spans: list[Span], total: Sum) -> Iterator[tuple[Span, Array]]:
-        def open_piece(received: tuple[Span, Piece]) -> tuple[Span, Array]:
-            span, piece = received
-            return span, self._session.open(piece, span, total.senders)
+    def _decrypt(self, total: Sum, selection: Dense, codec: Codec, share: float) -> None:
+        """Leave the verified mean in `_update`."""
 
+        def open_piece(received: tuple[Span, Piece]) -> None:
+            span, piece = received
+            selection.put(codec, partial(self._session.open, piece, span, total.senders), span, share, self._update)
+
+        spans = selection.spans(total.participants)
         pieces = ((span, self._link.expect(Piece)) for span in spans)
-        return with_progress(ordered_map(open_piece, pieces, self._threads), len(spans), "decrypted")
+        list(with_progress(ordered_map(open_piece, pieces, self._threads), len(spans), "decrypted"))
+        selection.finish(codec, share, self._update)
 
     def _sum(self, stream: Stream, values: Array | list[int], positions: bytes = b"") -> Sum:
         exchange = Exchange(self._link, self._session, stream, self.round, values)

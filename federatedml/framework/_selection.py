@@ -1,6 +1,6 @@
 """Which coordinates a round sends, and in what order: all of them, or the top s% permuted."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from federatedml.encoding._quantize import Codec
 from federatedml.framework._exchange import Sum
 from federatedml.framework._plan import Plan
 from federatedml.secureprotol._reference import Array
+from federatedml.secureprotol._scaled import Source, Target
 from federatedml.secureprotol._span import Masking, Span, bitmap
+
+Opener = Callable[[Target | None], Array]
 
 
 class Dense:
@@ -26,12 +29,19 @@ class Dense:
     def spans(self, senders: Collection[int]) -> list[Span]:
         return self._plan.spans(self._round, self.masking)
 
-    def take(self, codec: Codec, update: Array, span: Span) -> Array:
-        return codec.encode(update[span.start : span.start + span.width], span.start)
+    def take(self, codec: Codec, update: Array, span: Span) -> Array | Source:
+        return codec.source(update[span.start : span.start + span.width], span.start)
 
-    def restore(self, codec: Codec, sums: Iterable[tuple[Span, Array]], share: float, mean: Array) -> None:
-        for span, values in sums:
-            codec.decode(values, span.start, share, mean[span.start : span.start + span.width])
+    def put(self, codec: Codec, open_sum: Opener, span: Span, share: float, mean: Array) -> None:
+        """Open one piece of the sum. `mean` is whole after all pieces, and `finish`."""
+        part = mean[span.start : span.start + span.width]
+        target = codec.target(span.start, share, part)
+        values = open_sum(target)
+        if target is None:
+            codec.decode(values, span.start, share, part)
+
+    def finish(self, codec: Codec, share: float, mean: Array) -> None:
+        pass
 
 
 class Sparse(Dense):
@@ -43,6 +53,7 @@ class Sparse(Dense):
         self._positions = {client: np.flatnonzero(chosen.take(order))}
         self.coded_positions = encode_positions(self._positions[client], plan.layout.size)
         self._encoded: Array | None = None
+        self._sums: list[tuple[Span, Array]] = []
 
     def learn(self, opening: Sum) -> None:
         listed, masking = opening.message.positions, opening.message.masking
@@ -70,18 +81,18 @@ class Sparse(Dense):
             self._encoded = codec.encode(update, 0)
         return self._encoded.take(self._coordinates(span))
 
-    def restore(self, codec: Codec, sums: Iterable[tuple[Span, Array]], share: float, mean: Array) -> None:
-        by_senders = self._plan.settings.normalize == "senders"
-        total, factors = np.zeros(0), np.ones(len(mean) if by_senders else 0, mean.dtype)
-        for span, values in sums:
-            total = total if len(total) else np.zeros(len(mean), values.dtype)
-            coordinates = self._coordinates(span)
-            total[coordinates] = values
-            if by_senders and span.positions:
-                factors[coordinates] = len(span.positions) / span.sender_counts(bitmap(span.positions))
+    def put(self, codec: Codec, open_sum: Opener, span: Span, share: float, mean: Array) -> None:
+        self._sums.append((span, open_sum(None)))
+
+    def finish(self, codec: Codec, share: float, mean: Array) -> None:
+        """Restore the order, and normalize."""
+        total = np.zeros(len(mean), self._sums[0][1].dtype)
+        for span, values in self._sums:
+            total[self._coordinates(span)] = values
         codec.decode(total, 0, share, mean)
-        if by_senders:
-            mean *= factors
+        for span, _ in self._sums:
+            if self._plan.settings.normalize == "senders" and span.positions:
+                mean[self._coordinates(span)] *= len(span.positions) / span.sender_counts(bitmap(span.positions))
 
     def _coordinates(self, span: Span) -> Array:
         return self._order[span.start : span.start + span.width][span.covered]

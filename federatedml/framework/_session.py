@@ -13,6 +13,7 @@ from federatedml.secureprotol._ciphertext import Buffer
 from federatedml.secureprotol._encrypt import Encrypt
 from federatedml.secureprotol._prf import derive
 from federatedml.secureprotol._reference import Array
+from federatedml.secureprotol._scaled import RowSums, Source, Target
 from federatedml.secureprotol._span import Span, Stream
 from federatedml.secureprotol._tags import PRIME, Tagger, pairwise_pad
 from federatedml.secureprotol._transport import lock, unlock
@@ -35,21 +36,26 @@ class Session:
         if pairwise:
             cipher._use_pairwise(pairwise)
 
-    def seal(self, values: Array, span: Span) -> Piece:
-        ciphertext, tag = self.cipher._seal(values, span), 0
-        if self.plan.verifies:
-            tag = self._tagger(span).tag(values, span, 1 << self.client) + pairwise_pad(
-                self.client, self._pairwise, span
-            )
+    def seal(self, plaintext: Array | Source, span: Span) -> Piece:
+        tagger = self._tagger(span)
+        rows = RowSums.blank(tagger.weights if tagger else None, span.width)
+        ciphertext = self.cipher._seal(plaintext, span, rows)
+        if tagger is None:
+            return Piece(ciphertext, 0)
+        tag = tagger.tag(rows, span, 1 << self.client) + pairwise_pad(self.client, self._pairwise, span)
         return Piece(ciphertext, tag % PRIME)
 
-    def open(self, piece: Piece | Total, span: Span, senders: int) -> Array:
-        """The sum over `senders`, which is checked before anything else sees it."""
+    def open(self, piece: Piece | Total, span: Span, senders: int, target: Target | None = None) -> Array:
+        """The sum over `senders`, as integers or scaled into `target`. If this raises, that holds rubbish."""
+        tagger = self._tagger(span)
+        rows = RowSums.blank(tagger.weights if tagger else None, span.width)
         try:
             if piece.ciphertext._header.senders != senders:
                 raise DataError("its parts name different participants")
-            values = self.cipher._open(piece.ciphertext, span)
-            if self.plan.verifies and self._tagger(span).tag(values, span, senders) != piece.tag:
+            if target is not None:
+                self.cipher._open_into(target, piece.ciphertext, span, rows)
+            values = self.cipher._open(piece.ciphertext, span, rows) if target is None else target.out
+            if tagger and tagger.tag(rows, span, senders) != piece.tag:
                 raise DataError("its tag is wrong")
         except (DataError, FormatError, KeyMismatchError) as error:
             raise IntegrityError(
@@ -111,7 +117,9 @@ class Session:
     def _snapshot_key(self, snapshot: Snapshot) -> bytes:
         return derive(self._secret, "snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
 
-    def _tagger(self, span: Span) -> Tagger:
+    def _tagger(self, span: Span) -> Tagger | None:
+        if not self.plan.verifies:
+            return None
         name = self.transcript, span.stream, span.round_index
         with self._lock:
             if name not in self._taggers:

@@ -13,6 +13,7 @@ from federatedml._checks import whole
 from federatedml._errors import DataError, FormatError, KeyMismatchError
 from federatedml.secureprotol._ciphertext import Ciphertext, Header
 from federatedml.secureprotol._reference import ROW, Array, signed_lane
+from federatedml.secureprotol._scaled import RowSums, Source, Target
 from federatedml.secureprotol._span import MAX_CLIENTS, MAX_ROUND, Masking, Span, Stream
 
 _PRIVATE, _PUBLIC = b"FLSK\x01", b"FLPK\x01"
@@ -124,11 +125,32 @@ class Encrypt(ABC):
         unit = math.lcm(self._batch, ROW)
         return unit * max(1, int(_PIECE_BYTES / (unit * self._value_bytes)))
 
-    def _seal(self, values: Array, span: Span) -> Ciphertext:
-        body = self._encrypt_body(values, span)
+    def _seal(self, plaintext: Array | Source, span: Span, rows: RowSums | None = None) -> Ciphertext:
+        """Encrypt, and fill in `rows` for the plaintext's tag."""
+        if isinstance(plaintext, Source):
+            body = self._encrypt_floats(plaintext, span, rows or RowSums.blank(None, 0))
+        else:
+            body = self._encrypt_body(plaintext, span)
+            if rows and rows.weights is not None:
+                rows.fill(span.spread(plaintext))
         return self._ciphertext(self._header(span, 1 << self._client), body)
 
-    def _open(self, ciphertext: Ciphertext, span: Span) -> Array:
+    def _open(self, ciphertext: Ciphertext, span: Span, rows: RowSums | None = None) -> Array:
+        values = self._decrypt_body(ciphertext._body, span, self._senders_of(ciphertext, span))
+        if rows and rows.weights is not None:
+            rows.fill(span.spread(values))
+        return values
+
+    def _open_into(self, target: Target, ciphertext: Ciphertext, span: Span, rows: RowSums) -> None:
+        """For dense spans. A scheme may override this and `_encrypt_floats` to do all in one pass."""
+        target.write(self._open(ciphertext, span, rows))
+
+    def _encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Any:
+        rows.fill(integers := source.integers(self._bits))
+        return self._encrypt_body(integers, span)
+
+    def _senders_of(self, ciphertext: Ciphertext, span: Span) -> int:
+        """The participants of a ciphertext, once it is known to be of this key and span."""
         self.get_privacy_key()
         header = ciphertext._header
         if type(ciphertext) is not self._ciphertext or header.key_id != self._key_id:
@@ -136,7 +158,7 @@ class Encrypt(ABC):
         for name, found, wanted in zip(Header._fields, header, self._header(span, header.senders), strict=True):
             if found != wanted:
                 raise DataError(f"the ciphertext and this cipher differ in {name}")
-        return self._decrypt_body(ciphertext._body, span, header.senders)
+        return header.senders
 
     def _precompute(self, span: Span, senders: int | None, budget: int) -> None:  # noqa: B027
         """Prepare to open a sum of `senders`, or with None to seal, holding at most `budget` bytes."""

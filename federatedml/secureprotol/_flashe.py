@@ -14,6 +14,7 @@ from federatedml.secureprotol._kernel import loops_for, pack, unpack
 from federatedml.secureprotol._masks import dense_terms, sparse_terms
 from federatedml.secureprotol._prf import KEY_BYTES, Keystream, derive, summed_blocks
 from federatedml.secureprotol._reference import ROW, Array, lane, packed_size, signed_lane
+from federatedml.secureprotol._scaled import RowSums, Source, Target
 from federatedml.secureprotol._span import Masking, Span
 
 # For each (key, client, stream, round), a bitmap of the rows of coordinates encrypted so far. It
@@ -82,10 +83,7 @@ class FlasheEncrypt(Encrypt):
         self._keystreams.clear()
 
     def _encrypt_body(self, values: Array, span: Span) -> Array:
-        self.get_privacy_key()
-        self._spend(span)
-        packed = np.empty(packed_size(len(values), self._bits), np.uint8)
-        lanes, loops = values.view(self._lane), loops_for(self._bits)
+        packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self._bits)
         for at, plus, minus in self._mask_blocks(span, None):
             loops.mask_and_pack(lanes[at : at + len(plus)], plus, minus, self._bits, len(values), at, packed)
         return packed
@@ -95,6 +93,17 @@ class FlasheEncrypt(Encrypt):
         for at, plus, minus in self._mask_blocks(span, senders):
             loops.unpack_and_mask(body, minus, plus, self._bits, len(values), at, values[at : at + len(plus)])
         return values
+
+    def _encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
+        packed, loops = self._spend(span), loops_for(self._bits, source.values)
+        for at, plus, minus in self._mask_blocks(span, None):
+            loops.seal_floats(*source, *rows, plus, minus, self._bits, at, packed)
+        return packed
+
+    def _open_into(self, target: Target, ciphertext: Ciphertext, span: Span, rows: RowSums) -> None:
+        (ends, steps, out), loops = target, loops_for(self._bits, target.out)
+        for at, plus, minus in self._mask_blocks(span, self._senders_of(ciphertext, span)):
+            loops.open_floats(ciphertext._body, ends, steps, *rows, minus, plus, self._bits, at, out)
 
     def _precompute(self, span: Span, senders: int | None, budget: int) -> None:
         if self._pairwise and senders is None:
@@ -110,7 +119,9 @@ class FlasheEncrypt(Encrypt):
     def _forget(self, round_index: int) -> None:
         self._ready = {place: mask for place, mask in self._ready.items() if place[0] > round_index}
 
-    def _spend(self, span: Span) -> None:
+    def _spend(self, span: Span) -> Array:
+        """Claim a span's masks, once only, and return room for its ciphertext."""
+        self.get_privacy_key()
         first, last = span.start // ROW, (span.start + span.width - 1) // ROW
         rows = (2 << last) - (1 << first)
         owner = self._key_id, self._client, span.stream, span.round_index
@@ -121,6 +132,7 @@ class FlasheEncrypt(Encrypt):
                     "use the next round_index, or generate a new key"
                 )
             _spent[owner] = _spent.get(owner, 0) | rows
+        return np.empty(packed_size(span.length, self._bits), np.uint8)
 
     def _mask_blocks(self, span: Span, senders: int | None) -> Iterator[tuple[int, Array, Array | None]]:
         """The mask on a sum of `senders`, or on our own upload: offset, part added, part subtracted."""

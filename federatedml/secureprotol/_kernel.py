@@ -34,8 +34,8 @@ def loops(*arrays: Array) -> ModuleType:
     return _fastest
 
 
-def loops_for(bits: int) -> ModuleType:
-    return _fastest if bits <= 32 else _reference
+def loops_for(bits: int, *arrays: Array) -> ModuleType:
+    return loops(*arrays) if bits <= 32 else _reference
 
 
 def pack(values: Array, bits: int) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from Crypto.Cipher import AES
 
+from federatedml.secureprotol._kernel import loops
 from federatedml.secureprotol._reference import BLOCK, Array
 
 KEY_BYTES = 32
@@ -30,24 +31,24 @@ class Keystream:
 
     def head(self, count: int, lane: np.dtype[Any]) -> Array:
         """The first `count` integers."""
-        return self._blocks(np.arange((count * lane.itemsize + 15) // 16)).view(lane)[:count]
+        out = np.empty(count, lane)
+        for at, block, _ in summed_blocks([self], [], 0, count, lane):
+            out[at : at + len(block)] = block
+        return out
 
     def at(self, coordinates: Array, lane: np.dtype[Any]) -> Array:
         """The integers at these coordinates, at the cost of one AES block each."""
         per_block = 16 // lane.itemsize
-        lanes = self._blocks(coordinates >> (per_block // 2)).view(lane)
-        return lanes.take(np.arange(0, len(lanes), per_block) + (coordinates & (per_block - 1)))
+        blocks = np.zeros(2 * len(coordinates), "<i8")
+        np.right_shift(coordinates, per_block // 2, out=blocks[::2])
+        if len(blocks):
+            self.encrypt(blocks.view(np.uint8).data, blocks.view(np.uint8).data)
+        return blocks.view(lane).take(
+            np.arange(0, per_block * len(coordinates), per_block) | coordinates & per_block - 1
+        )
 
     def encrypt(self, counters: memoryview, out: memoryview) -> None:
         self._aes.encrypt(counters, output=out)
-
-    def _blocks(self, numbers: Array) -> Array:
-        blocks = np.zeros(2 * len(numbers), "<u8")
-        blocks[::2] = numbers
-        if len(numbers):
-            raw = blocks.view(np.uint8).data
-            self.encrypt(raw, raw)
-        return blocks
 
 
 class _Scratch(threading.local):
@@ -57,8 +58,6 @@ class _Scratch(threading.local):
 
     def __init__(self) -> None:
         self.counters = np.zeros(self.BYTES // 8, "<u8")
-        self.first_counters = np.zeros(self.BYTES // 8, "<u8")
-        self.first_counters[::2] = np.arange(self.BYTES // 16)
         self.plus, self.minus, self.term = (np.empty(self.BYTES, np.uint8) for _ in range(3))
 
 
@@ -77,7 +76,7 @@ def summed_blocks(
         count = min(step, length - at)
         words = (count * lane.itemsize + 15) // 16 * 2
         counters = _scratch.counters[:words]
-        np.add(_scratch.first_counters[:words:2], (start + at) * lane.itemsize // 16, out=counters[::2])
+        loops().count_blocks((start + at) * lane.itemsize // 16, counters)
         raw = counters.view(np.uint8).data
         added = _sum(plus, raw, _scratch.plus, lane)[:count]
         yield at, added, _sum(minus, raw, _scratch.minus, lane)[:count] if minus else None

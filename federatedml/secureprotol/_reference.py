@@ -8,6 +8,7 @@ Each function writes its result to `out`. A segment is a run of values that shar
 `ends` holds where each segment stops.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ Array = NDArray[Any]
 
 ROW = 1024  # values that share one pass over the dither, and one pair of tag sums
 BLOCK = 1 << 16  # values whose temporaries fit in a core's own cache
+_COUNTS = np.arange(BLOCK // 4, dtype="<u8")
 
 
 def lane(bits: int) -> np.dtype[Any]:
@@ -29,8 +31,23 @@ def signed_lane(bits: int) -> np.dtype[Any]:
     return np.dtype("<i4" if bits <= 32 else "<i8")
 
 
+@functools.lru_cache(64)
 def packed_size(length: int, bits: int) -> int:
     return sum((length * width + 7) // 8 for width in _widths(bits))
+
+
+def count_blocks(first: int, out: Array) -> None:
+    """128-bit counters from `first` on, as pairs of 64-bit words. The high words must already be zero."""
+    np.add(_COUNTS[: len(out) // 2], first, out=out[::2])
+
+
+def rank(spare: Array, out: Array) -> None:
+    """Replace random 64-bit keys with their indices, in the order of the keys' high bits and then of index."""
+    low = np.uint64((1 << len(out).bit_length()) - 1)
+    out &= ~low
+    out |= np.arange(len(out), dtype=np.uint64)
+    out.sort()
+    out &= low
 
 
 def peaks(values: Array, ends: Array, out: Array) -> None:
@@ -101,6 +118,30 @@ def row_sums(values: Array, weights: Array, out: Array) -> None:
     np.einsum("rd,cd->rc", values[: whole * ROW].reshape(-1, ROW), weights, dtype=np.int64, out=out[:whole])
     if rest := len(values) % ROW:
         out[whole] = weights[:, :rest].astype(np.int64) @ values[-rest:]
+
+
+def seal_floats(
+    values: Array, ends: Array, scales: Array, dither: Array, weights: Array | None, sums: Array,
+    plus: Array, minus: Array | None, bits: int, at: int, out: Array,
+) -> None:  # fmt: skip
+    """Quantize, sum for the tag, mask and pack as many values from `at` on as `plus` covers."""
+    integers = np.empty(len(plus), signed_lane(bits))
+    quantize(values[at : at + len(plus)], np.clip(ends - at, 0, len(plus)), scales, dither, integers)
+    if weights is not None:
+        row_sums(integers, weights, sums[at // ROW :])
+    mask_and_pack(integers.view(lane(bits)), plus, minus, bits, len(values), at, out)
+
+
+def open_floats(
+    packed: Array, ends: Array, steps: Array, weights: Array | None, sums: Array,
+    plus: Array | None, minus: Array, bits: int, at: int, out: Array,
+) -> None:  # fmt: skip
+    """The way back, for as many values as `minus` covers."""
+    integers = np.empty(len(minus), signed_lane(bits))
+    unpack_and_mask(packed, plus, minus, bits, len(out), at, integers)
+    if weights is not None:
+        row_sums(integers, weights, sums[at // ROW :])
+    dequantize(integers, np.clip(ends - at, 0, len(minus)), steps, out[at : at + len(minus)])
 
 
 def _widths(bits: int) -> list[int]:

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -76,6 +76,7 @@ def bitmap(clients: Iterable[int]) -> int:
     return sum(1 << client for client in set(clients))
 
 
+@lru_cache(64)
 def members(clients: int) -> tuple[int, ...]:
     found = []
     while clients:

@@ -243,8 +243,8 @@ def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkey
     """With a client's keys it forges sums that pass: a range of zero for everyone but client 0."""
     real = Session.open
 
-    def open_forged(session, piece, span, senders):
-        values = real(session, piece, span, senders)
+    def open_forged(session, piece, span, *rest):
+        values = real(session, piece, span, *rest)
         return values * 0 if span.stream is Stream.RANGES and session.client else values
 
     monkeypatch.setattr(Session, "open", open_forged)

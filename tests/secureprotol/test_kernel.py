@@ -65,6 +65,33 @@ def test_floats(length, seed):
     both("dequantize", values, integers * 997, ends, scales)
 
 
+@given(lengths, st.integers(2, 32), st.booleans(), seeds)
+def test_the_fused_loops(length, bits, tagged, seed):
+    rng = np.random.default_rng(seed)
+    values, ends, scales = segmented(rng, length)
+    at = ROW * int(rng.integers(0, -(-length // ROW)))
+    plus, minus = rng.integers(0, 2**32, (2, length - at), np.uint32)
+    weights, dither = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None, rng.random(ROW, np.float32)
+    results = []
+    for module in (reference, native):
+        packed, out = np.zeros(packed_size(length, bits), np.uint8), np.zeros(length, np.float32)
+        sums = np.zeros((2, -(-length // ROW), 2), np.int64)
+        module.seal_floats(values, ends, scales, dither, weights, sums[0], plus, minus, bits, at, packed)
+        module.open_floats(packed, ends, scales, weights, sums[1], minus, plus, bits, at, out)
+        results.append(packed.tobytes() + out.tobytes() + sums.tobytes())
+    assert results[0] == results[1]
+
+
+@given(lengths, st.sampled_from([1, 2**20, 2**64]), seeds)
+def test_ranking_even_of_keys_that_are_far_from_random(length, limit, seed):
+    keys = np.random.default_rng(seed).integers(0, limit, length, np.uint64)
+    assert sorted(both("rank", keys, np.empty_like(keys)).tolist()) == list(range(length))
+
+
+def test_counters():
+    assert both("count_blocks", np.zeros(6, np.uint64), 2**32 - 1).tolist() == [2**32 - 1, 0, 2**32, 0, 2**32 + 1, 0]
+
+
 @pytest.mark.parametrize("module", [reference, native])
 def test_peaks_show_nan_and_infinity(module):
     peaks = np.zeros(3, np.float32)
@@ -94,6 +121,8 @@ def test_sizes_that_do_not_fit_are_refused():
         ("mask_and_pack", ints, None, None, 33, 8, 0, packed),
         ("unpack_and_mask", packed, None, None, 20, 2**62, 0, ints),
         ("add_packed", packed, packed[:19], 20, 8, packed.copy()),
+        ("open_floats", packed, np.array([8]), floats[:1], ints, ints, None, ints, 20, 0, floats),
+        ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(ROW, "f"), None, ints, ints, None, 20, ROW, packed),
         ("row_sums", ints, ints, np.zeros(2, np.int64)),
     ]:
         with pytest.raises(ValueError, match="sizes do not fit"):
@@ -105,15 +134,17 @@ def test_both_paths_put_the_same_bytes_on_the_wire():
 import hashlib, numpy as np
 from federatedml.encoding._layout import Layout, Tensor
 from federatedml.encoding._quantize import Quantizer
-from federatedml.secureprotol import FlasheEncrypt, PrivacyKey, _kernel, _span, _tags
+from federatedml.secureprotol import FlasheEncrypt, PrivacyKey, _kernel, _scaled, _span, _tags
 from tests.secureprotol.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
-values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).encode(update, 0)
+values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).source(update, 0)
 cipher, span = FlasheEncrypt(3, 20), _span.Span(_span.Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
-wire = cipher._seal(values, span).to_bytes()
-tag = _tags.Tagger(bytes(32), 20, layout.size).tag(values, span, 8)
+tagger = _tags.Tagger(bytes(32), 20, layout.size)
+rows = _scaled.RowSums.blank(tagger.weights, layout.size)
+wire = cipher._seal(values, span, rows).to_bytes()
+tag = tagger.tag(rows, span, 8)
 print(_kernel.kernel_name(), hashlib.sha256(wire).hexdigest(), tag)
 """
     fast, slow = (
