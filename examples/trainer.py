@@ -1,7 +1,6 @@
-"""FATE's trainers straight from Python. Only the lines marked "secure" differ from stock FedAVG.
+"""FATE's trainers straight from Python. Only the lines marked "secure" differ from stock FedAVG."""
 
-python examples/trainer.py --parties guest:9999 host:10000 host:10001 arbiter:9998 --log_level INFO
-"""
+import sys
 
 import torch
 from fate.arch import Context
@@ -34,4 +33,6 @@ def run(ctx: Context) -> None:
 
 
 if __name__ == "__main__":
+    # FATE's launcher reads these from the command line, and hangs if the log level is missing.
+    sys.argv[1:1] = ["--log_level", "WARNING", "--parties", "guest:9999", "host:10000", "host:10001", "arbiter:9998"]
     launch(run)

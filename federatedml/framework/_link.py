@@ -1,6 +1,7 @@
 """Messages over a channel: deadlines, failures that name a party, and counts of bytes and time."""
 
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -107,6 +108,7 @@ class Link:
             yield
         except BaseException as error:
             self.abort(error)
+            _wipe_locals(error)
             raise
 
     @contextmanager
@@ -116,6 +118,16 @@ class Link:
             yield
         finally:
             self.waited += time.perf_counter() - started
+
+
+def _wipe_locals(error: BaseException | None) -> None:
+    """FATE's launcher prints the local variables of a traceback, and ours may hold a key."""
+    while error is not None:
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            if frame.f_globals.get("__name__", "").startswith(("federatedml.", "Crypto.")):
+                with suppress(RuntimeError):  # it is still running
+                    frame.clear()
+        error = error.__context__
 
 
 def _lane(kind: type) -> Lane:

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def run(*command, **options):
-    return subprocess.check_output(list(map(str, command)), text=True, timeout=600, **options)
+    return subprocess.check_output(list(map(str, command)), text=True, timeout=240, **options)
 
 
 def test_help_imports_nothing_heavy():
@@ -58,8 +58,7 @@ def test_the_docs_link_only_to_what_exists():
 
 @pytest.mark.extras
 def test_the_trainer_example(tmp_path):
-    parties = ("--parties", "guest:9999", "host:10000", "host:10001", "arbiter:9998")
-    output = run(sys.executable, ROOT / "examples/trainer.py", *parties, "--data_dir", tmp_path, cwd=tmp_path)
+    output = run(sys.executable, ROOT / "examples/trainer.py", "--data_dir", tmp_path, cwd=tmp_path)
     accuracies = re.findall(r"held-out accuracy (\d\.\d+)", output)
     assert len(accuracies) == 3
     assert len(set(accuracies)) == 1

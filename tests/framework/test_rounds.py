@@ -1,4 +1,5 @@
 import logging
+import traceback
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from federatedml import ConfigError, DataError, PeerError
 from federatedml.encoding._layout import Tensor
 from federatedml.framework._channel import ARBITER
-from federatedml.framework._messages import Hello, Piece, Roster, decode
+from federatedml.framework._messages import Hello, Keys, Piece, Roster, decode
 from federatedml.secureprotol._flashe import FlasheEncrypt
 from tests.framework.memory import SIZE, Died, federate, gaussian
 
@@ -196,3 +197,14 @@ def test_a_setting_that_cannot_fit_in_memory_is_refused_with_an_estimate():
     run = federate(scheme="ckks", batch=False, preset="paper", tensors=[Tensor("w", (12_000_000,))], check=False)
     assert isinstance(run.errors[0], ConfigError)
     assert "TB" in str(run.errors[0])
+
+
+def test_a_traceback_holds_no_key():
+    def fail(sender, receiver, message):
+        if isinstance(message, Keys):
+            raise RuntimeError
+
+    [error] = [error for error in federate(intercept=fail, check=False).errors.values() if type(error) is RuntimeError]
+    frames = {frame.f_code.co_name: frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__)}
+    assert frames["initialize"] == {}
+    assert frames["fail"]
