@@ -36,8 +36,9 @@ def stacked_bars(panels: Mapping[str, Mapping[str, Mapping[str, float]]], x_labe
             widths = [parts[part] for parts in bars.values()]
             axes.barh(list(bars), widths, left=left, label=part, color=colour, height=0.6)
             left = left + widths
+        axes.bar_label(axes.containers[-1], [f"{end:.3g}" if end < 100 else f"{end:,.0f}" for end in left], padding=3)
         axes.invert_yaxis()
-        axes.set(xlabel=x_label)
+        axes.set(xlabel=x_label, xlim=(0, 1.2 * left.max()))
     return _svg(figure)
 
 

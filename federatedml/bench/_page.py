@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dae2 } h3 { font-size: 1rem; margin-bottom: .4rem }
 img { max-width: 100% } .wide { overflow-x: auto } .note { color: #556070; font-size: .9rem }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .7rem; text-align: left; border-bottom: 1px solid #e4e8ee } th { background: #f3f5f8 }
+th, td { padding: .25rem .7rem; text-align: left; border-bottom: 1px solid #e4e8ee }
+th { background: #f3f5f8 } td { white-space: nowrap }
 pre { font-size: .75rem; max-height: 30rem; overflow: auto; background: #f3f5f8; padding: 1rem }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -15,6 +15,8 @@ from federatedml.bench._timing import seconds_text, spread_text
 
 Results = dict[str, Any]
 
+CURVE_ROWS = 300  # held-out rows behind each point of a curve
+
 
 def write_report(results: Results, assumptions: Assumptions, path: Path) -> None:
     page = Page("FLASHE's evaluation, rerun")
@@ -87,7 +89,8 @@ def _dense_rounds(page: Page, results: Results) -> None:
     page.table(Table("One client's round", columns, rows, "Medians, ± half the interquartile range."))
     page.text(
         f"FLASHE takes {_between(ratios, '.3f')} times plain's time, and in the paper up to 1.06. We differ on "
-        "traffic: the paper counts plaintext at 20 bits a value, the same as FLASHE, and our plain sends float32."
+        "traffic: the paper counts plaintext at 20 bits a value, the same as FLASHE, and our plain sends float32. "
+        "Paillier's ratio is far above the paper's wherever clients have far fewer than its 16 cores each."
     )
 
 
@@ -100,7 +103,8 @@ def _curves(page: Page, results: Results) -> None:
     page.figure(
         lines(panels, "round", "held-out accuracy"),
         f"Measured: {scope['curve_clients']} clients and {scope['curve_rounds']} rounds, one seed. The sparse runs "
-        "send 80, 40 and 20% in their first three rounds; the paper stays ten rounds at each.",
+        "send 80, 40 and 20% in their first three rounds; the paper stays ten rounds at each. "
+        f"A point scores at most {CURVE_ROWS} held-out rows.",
     )
     rows = []
     for name, runs in results["curves"].items():

@@ -15,7 +15,7 @@ from federatedml._threads import cores
 from federatedml.bench._ciphers import cipher_costs, dropout_costs
 from federatedml.bench._cost import Assumptions
 from federatedml.bench._paper import HE_TABLE, MODELS, SCHEMES
-from federatedml.bench._report import write_report
+from federatedml.bench._report import CURVE_ROWS, write_report
 from federatedml.bench._run_page import PHASES, curve
 from federatedml.bench._suite import race
 from federatedml.bench._timing import machine, spread
@@ -50,17 +50,17 @@ class Scope:
 
 _FULL = Scope(
     clients=10,
-    rows={"resnet20": 512, "gru": 256, "cnn": 2048},
-    timed_rounds=7,
+    rows={"resnet20": 128, "gru": 128, "cnn": 1024},
+    timed_rounds=5,
     measured=("plain", "flashe", "fv", "ckks"),
-    curve_clients=4,
-    curve_rows={"resnet20": 1024, "gru": 512, "cnn": 4096},
+    curve_clients=2,
+    curve_rows={"resnet20": 512, "gru": 256, "cnn": 4096},
     curve_rounds=16,
-    test_rows={"resnet20": 1000, "gru": 500, "cnn": 10_000},
+    test_rows={"resnet20": 2000, "gru": 1000, "cnn": 10_000},
     batched_sample=2**18,
     unbatched_sample=256,
     dropout_values=1_206_590,
-    dropout_draws=20,
+    dropout_draws=12,
 )
 _FEW = dict.fromkeys(MODELS, 16)
 _QUICK = Scope(2, _FEW, 1, ("plain", "flashe"), 2, _FEW, 2, _FEW, 2**14, 16, 2**16, 10)
@@ -147,7 +147,7 @@ class Study:
         count = scope.timed_rounds if scheme in SCHEMES[:2] and not args else 1
         split = Split(scope.clients, scope.rows[model], test_samples=1)
         report = self._simulate(
-            model, split, scheme=scheme, args=args, rounds=count + 1, bandwidth=_LINK, scores_every_round=False
+            model, split, scheme=scheme, args=args, rounds=count + 1, bandwidth=_LINK, rows_scored=0
         )
         rounds = report["rounds"][1:]
         means = {key: mean(row[key] for row in rounds) for key in (*PHASES.values(), "bytes_up", "bytes_down")}
@@ -176,7 +176,9 @@ class Study:
         split = Split(scope.curve_clients, scope.curve_rows[model], scope.test_rows[model])
 
         def train(scheme: str, args: Result) -> Result:
-            report = self._simulate(model, split, scheme=scheme, args=args, rounds=scope.curve_rounds)
+            report = self._simulate(
+                model, split, scheme=scheme, args=args, rounds=scope.curve_rounds, rows_scored=CURVE_ROWS
+            )
             return {"accuracy": report["accuracy"], "curve": curve(report["rounds"], "accuracy")}
 
         variants = {

@@ -57,6 +57,7 @@ def simulate(**options: Any) -> None:
     args, drops = dict(map(_pair, options["pairs"])), list(map(_drop, options["drop"]))
     bandwidth = parse_rate(options["bandwidth"]) if options["bandwidth"] else None
     _refuse_mixed(options)
+    click.echo("Loading FATE and torch...", err=True)
     task = _task(options)
 
     from federatedml.deploy._simulator import Simulation, Simulator

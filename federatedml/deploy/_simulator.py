@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from fate.arch import Context
 from fate.components.components.nn.nn_runner import load_model_dict_from_path
@@ -24,7 +25,7 @@ from federatedml.framework._settings import Settings
 from federatedml.framework._terms import Terms
 from federatedml.nn._model import TorchModel
 from federatedml.nn.runner import SecureRunner
-from federatedml.workloads._workload import Conf, Workload, score
+from federatedml.workloads._workload import Conf, Workload, sample, score
 
 REPORT_VERSION = 1
 _MODEL_FILE = "pytorch_model.bin"
@@ -42,9 +43,8 @@ class Simulation:
     seed: int | None = None
     drops: Collection[tuple[int, int]] = ()  # (client, round)
     bandwidth: float | None = None  # bits a second
-    scores_every_round: bool = True
+    rows_scored: int | None = None  # held-out rows to score after each round, if not all; the end takes all
     parties: Parties | None = None
-    engine: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Simulator:
@@ -89,9 +89,7 @@ class Simulator:
                 rows.setdefault(event["round"], event)
 
         silence = 2 * plan.settings.setup_timeout + 6 * plan.settings.round_timeout
-        federation = Federation(
-            plan.parties, out / "logs", silence, plan.clients - plan.min_clients, self.simulation.engine
-        )
+        federation = Federation(plan.parties, out / "logs", silence, plan.clients - plan.min_clients)
         with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
             try:
                 digests = federation.run(lambda *party: self._main(Path(scratch), *party), on_event)
@@ -113,8 +111,9 @@ class Simulator:
         if party == ARBITER:
             run_arbiter(ctx, self._conf, emit)
             return None
-        workload = self.simulation.workload
-        data = workload.shards[party], workload.test if self.simulation.scores_every_round else None
+        workload, limit = self.simulation.workload, self.simulation.rows_scored
+        test = None if limit == 0 else sample(workload.test, limit, np.random.default_rng(0))
+        data = workload.shards[party], test
         return run_client(
             ctx, party, self._conf, data, lambda real: self._route(party, real), scratch / str(party), emit
         )

@@ -27,7 +27,7 @@ class Adder(ABC):
     """Loads, adds and saves a library's ciphertexts, from public parameters alone."""
 
     slots: int
-    largest: int  # no item takes more bytes
+    sizes: range  # of an item, in bytes
 
     @abstractmethod
     def load(self, data: bytes) -> Any: ...
@@ -66,7 +66,7 @@ class BatchedCiphertext(Ciphertext):
             items = []
             for _ in range(-(-header.length // adder.slots)):
                 size = int.from_bytes(data[:4], "little")
-                if not 0 < size <= min(adder.largest, len(data) - 4):
+                if size not in adder.sizes or size > len(data) - 4:
                     raise FormatError("the ciphertext is damaged: an item has a wrong size")
                 items.append(adder.load(bytes(data[4 : 4 + size])))
                 data = data[4 + size :]

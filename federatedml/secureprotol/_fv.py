@@ -17,7 +17,7 @@ from federatedml.secureprotol._lattice import (
     LatticeEncrypt,
     TenSealRing,
     choose_ring,
-    largest_item,
+    item_sizes,
     read_ring,
     tenseal,
     wants_paper,
@@ -36,7 +36,7 @@ class _PyfhelRing(Adder):
     """Pyfhel encrypts under a public key only, so that key travels with the secret one."""
 
     def __init__(self, parameters: Parameters, secret: bytes | None = None) -> None:
-        self.slots, self.largest, self._plain = parameters["slots"], largest_item(parameters), parameters["plain"]
+        self.slots, self.sizes, self._plain = parameters["slots"], item_sizes(parameters), parameters["plain"]
         self._he = _pyfhel().Pyfhel()
         status = self._he.contextGen("bfv", n=parameters["degree"], t=self._plain, qi_sizes=parameters["primes"])
         if "success" not in status:

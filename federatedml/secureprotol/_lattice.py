@@ -60,8 +60,10 @@ def read_ring(encoded: bytes) -> Parameters:
     return parameters
 
 
-def largest_item(parameters: Parameters) -> int:
-    return int(16 * parameters["degree"] * len(parameters["primes"]) + 4096)
+def item_sizes(parameters: Parameters) -> range:
+    """A true ciphertext does not compress much. A tiny item would take far more memory than it took bytes."""
+    degree, primes = parameters["degree"], parameters["primes"]
+    return range(degree * sum(primes[:-1]) // 8, 16 * degree * len(primes) + 4096)
 
 
 def tenseal() -> ModuleType:
@@ -73,7 +75,7 @@ class TenSealRing(Adder):
 
     def __init__(self, parameters: Parameters, secret: bytes | None = None) -> None:
         ts = tenseal()
-        self.slots, self.largest = parameters["slots"], largest_item(parameters)
+        self.slots, self.sizes = parameters["slots"], item_sizes(parameters)
         self._plain = parameters.get("plain")
         self._vector, self._vector_from = (
             (ts.bfv_vector, ts.bfv_vector_from) if self._plain else (ts.ckks_vector, ts.ckks_vector_from)

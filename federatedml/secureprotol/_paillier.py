@@ -37,18 +37,19 @@ class _PaillierAdder(Adder):
         key_bits = self.n.bit_length()
         if not (_MIN_KEY_BITS <= key_bits <= _MAX_KEY_BITS and type(self.slots) is int and 0 < self.slots < key_bits):
             raise FormatError("the Paillier parameters are out of range")
-        self.largest = (key_bits + 3) // 4
+        self._size = (key_bits + 3) // 4
+        self.sizes = range(self._size, self._size + 1)
         self._mpz = _library("gmpy2").mpz
         self.square = self._mpz(self.n) ** 2
 
     def load(self, data: bytes) -> Any:
         item = self._mpz(int.from_bytes(data, "little"))
-        if len(data) != self.largest or not 0 < item < self.square:
+        if not 0 < item < self.square:
             raise FormatError("the ciphertext is damaged: an item is no Paillier ciphertext")
         return item
 
     def dump(self, item: Any) -> bytes:
-        return int(item).to_bytes(self.largest, "little")
+        return int(item).to_bytes(self._size, "little")
 
     def add(self, left: Any, right: Any) -> Any:
         return left * right % self.square

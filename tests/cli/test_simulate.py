@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from sklearn import datasets
 
 from federatedml.cli._main import main
+from federatedml.secureprotol._identity import Identity
 
 ROOT = Path(__file__).parents[2]
 FLASHE = Path(sys.executable).with_name("flashe")
@@ -209,3 +210,15 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def test_pinned_identities_and_an_arbiter_at_a_hosts_party_on_real_fate(tmp_path, monkeypatch):
+    keys = {party: Identity.create(tmp_path / f"{party}.key").public for party in ("9999", "10000", "10001")}
+    (tmp_path / "site.yaml").write_text(json.dumps({"private_key": "{party_id}.key", "trusted_keys": keys}))
+    monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "site.yaml"))
+    (tmp_path / "job.yaml").write_text((ROOT / "conf/train.yaml").read_text().replace('["9998"]', '["10000"]'))
+    data = [ROOT / f"examples/data/{name}.csv" for name in ("guest", "host_1", "host_2")]
+    report = simulate(tmp_path, "--job", tmp_path / "job.yaml", "--data", *data, "--rounds", 3)
+    assert report["rounds"][-1]["loss"] < report["rounds"][0]["loss"]
+    assert "identities are pinned" in (tmp_path / "logs/guest-9999.log").read_text()
+    assert (tmp_path / "logs/arbiter-10000.log").exists()
