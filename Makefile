@@ -5,7 +5,7 @@ SCHEME ?= flashe
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
-.PHONY: demo flow-demo test test-extras lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
+.PHONY: demo flow-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
 
 demo: $(READY)
 	$(BIN)/flashe simulate
@@ -19,8 +19,13 @@ test: $(READY)
 # With `make test`, this runs every test. It installs Debian packages, so it needs root or sudo.
 test-extras: $(READY)
 	scripts/apt.sh rabbitmq-server dataset-fashion-mnist g++ cmake
-	$(MAKE) pyfhel sanitize
-	$(BIN)/pytest -q -m extras
+	$(MAKE) --jobs=2 --output-sync extras-on-flow extras-off-flow
+
+extras-on-flow:
+	$(BIN)/pytest -q -m extras tests/deploy/test_flow.py
+
+extras-off-flow: pyfhel sanitize
+	$(BIN)/pytest -q -m extras --ignore tests/deploy/test_flow.py
 
 lint: $(READY)
 	$(BIN)/ruff check

@@ -1,12 +1,13 @@
 """The aggregation step on a real FATE federation, with no training around it."""
 
+import ctypes
 import multiprocessing
 import resource
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
 
     The contenders take turns in one set of processes, after a round each to warm up.
     """
-    barrier = multiprocessing.get_context("fork").Barrier(clients + 1, timeout=_DEADLINE)
+    barrier = _barrier(clients)
 
     def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[tuple[float, float, float]]]:
         model = _model(parameters if party != ARBITER else 1)
@@ -67,6 +68,7 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
 
 def measure_memory(contender: Contender, parameters: int, clients: int, rounds: int = 2) -> dict[str, int]:
     """Each side's `peak` resident bytes, and the `extra` private bytes that aggregation took, in set-up and rounds."""
+    barrier = _barrier(clients)
 
     def main(ctx: Context, party: int, emit: Emit) -> tuple[int, int]:
         model = _model(parameters if party != ARBITER else 1)
@@ -75,6 +77,7 @@ def measure_memory(contender: Contender, parameters: int, clients: int, rounds: 
             for index in range(rounds):
                 _train(model)
                 step(index)
+        barrier.wait()  # a client may decrypt for minutes after the arbiter is done
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, extra()
 
     results = _run(clients, main)
@@ -86,6 +89,10 @@ def measure_memory(contender: Contender, parameters: int, clients: int, rounds: 
         "arbiter_peak": arbiter_peak,
         "arbiter_extra": arbiter_extra,
     }
+
+
+def _barrier(clients: int) -> threading.Barrier:
+    return multiprocessing.get_context("fork").Barrier(clients + 1, timeout=_DEADLINE)
 
 
 def _run(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, Any]:
@@ -137,6 +144,8 @@ def _watching_private_memory() -> Iterator[Callable[[], int]]:
         memory = process.memory_info()
         return int(memory.rss - getattr(memory, "shared", 0))
 
+    with suppress(AttributeError):  # glibc would reuse freed pages that we inherited, and they would not count
+        ctypes.CDLL(None).malloc_trim(0)
     before = peak = private()
 
     def watch() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
-from fate.ml.nn.trainer.trainer_base import FedArguments, WrappedShortcutCallback
+from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
 
 from federatedml.framework._channel import Channel
 from federatedml.framework._link import Link
@@ -75,6 +75,7 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
             super()._add_fate_callback(callback_handler)
         else:
             self._rounds = RoundCallback(self)
+            callback_handler.callbacks += [LossLoggingCallback(self.ctx)] if self.local_mode else []
             callback_handler.callbacks += [self._rounds, WrappedShortcutCallback(self.ctx, self)]
 
     def _load_rng_state(self, checkpoint: str | None) -> None:

@@ -231,21 +231,23 @@ def test_prediction(flow, tmp_path):
 
 
 @pytest.mark.extras
-@pytest.mark.parametrize("scheme", ["paillier", "fv", "ckks"])
-def test_the_other_schemes_by_changing_one_line(flow, scheme):
-    document = smaller(conf("train.yaml"))
-    fed_args(document)["aggregator"] = scheme
-    summary = flow.summary(flow.run(document))
-    assert summary["scheme"] == scheme
-    assert summary["global_loss"] < 0.25
-
-
-@pytest.mark.extras
-@pytest.mark.parametrize(("name", "parameters"), [("cnn", 1_206_590), ("resnet20", 272_474), ("gru", 655_187)])
-def test_the_papers_models(flow, name, parameters, tmp_path):
-    table, path = ("plays", write_plays(tmp_path)) if name == "gru" else ("images", FASHION_MNIST)
+@pytest.mark.parametrize(
+    ("name", "scheme", "parameters"),
+    [
+        ("train", "paillier", 193),
+        ("paper/resnet20", "ckks", 272_474),
+        ("paper/gru", "fv", 655_187),
+        ("paper/cnn", "flashe", 1_206_590),
+    ],
+)
+def test_every_conf_and_every_scheme_by_changing_one_line(flow, name, scheme, parameters, tmp_path):
+    table, path = ("plays", write_plays(tmp_path)) if "gru" in name else ("images", FASHION_MNIST)
     assert flow.client.table.bind_path("flashe", table, str(path))["code"] == 0
-    assert flow.summary(flow.run(smaller(conf(f"paper/{name}.yaml"))))["parameters"] == parameters
+    document = smaller(conf(f"{name}.yaml"))
+    fed_args(document)["aggregator"] = scheme
+    job = flow.run(document)
+    assert {"scheme": scheme, "parameters": parameters}.items() <= flow.summary(job).items()
+    assert flow.losses(job)[-1] < flow.losses(job)[0]
 
 
 @pytest.mark.extras

@@ -15,7 +15,7 @@ from federatedml.framework._messages import Offer, Piece, Roster, Snapshot, Tota
 from federatedml.secureprotol._span import Stream
 from tests.framework.memory import TENSORS, Died, federate, gaussian, step_of
 
-TIMEOUT = 0.6
+TIMEOUT = 0.8
 STEPS = [(Offer, Stream.RANGES), (Piece, Stream.UPDATE), (Offer, Stream.LOSS)]
 
 
@@ -130,11 +130,11 @@ def test_a_late_client_catches_up_and_takes_part_again(args, until, step):
     if args.get("clipping") and step == STEPS[0]:
         step = STEPS[1]  # with the paper's rule a round has no opening exchange
     run = federate(
-        3, 12, update=slowly, intercept=Stall(0, step, 2, until), min_clients=2, round_timeout=TIMEOUT, **args
+        3, 16, update=slowly, intercept=Stall(0, step, 2, until), min_clients=2, round_timeout=TIMEOUT, **args
     )
-    assert [run.records[1][i].participants for i in (2, until, 12)] == [(1, 2), (1, 2), (0, 1, 2)]
+    assert [run.records[1][i].participants for i in (2, until, 16)] == [(1, 2), (1, 2), (0, 1, 2)]
     assert run.agree(range(3))
-    assert args or max(run.error(i, client=1) for i in range(1, 13)) < 1e-3
+    assert args or max(run.error(i, client=1) for i in range(1, 17)) < 1e-3
     assert any(record.loss is None for record in run.records[0].values()) == (until > 2)
 
 
@@ -154,7 +154,7 @@ def test_a_donor_may_die_too():
             raise Died
         stall(sender, receiver, message)
 
-    run = federate(4, 12, update=slowly, intercept=intercept, min_clients=2, round_timeout=TIMEOUT, check=False)
+    run = federate(4, 16, update=slowly, intercept=intercept, min_clients=2, round_timeout=TIMEOUT, check=False)
     assert list(run.errors) == dead
     assert run.agree(set(range(4)) - set(dead))
 

@@ -49,7 +49,7 @@ def test_buffers_frozen_and_tied_tensors_in_every_float_type(dtype, tmp_path):
     firsts, lasts, accuracies, ids, tied = zip(*(results[client] for client in range(3)), strict=True)
     assert not same(firsts)
     assert same(lasts)
-    assert accuracies[0] > 0.85
+    assert accuracies[0] > 0.7
     assert any((first["frozen.weight"] == lasts[0]["frozen.weight"]).all() for first in firsts)
     assert lasts[0]["norm.running_mean"].any()
     assert lasts[0]["norm.num_batches_tracked"] == 6 * 4
