@@ -86,7 +86,14 @@ def _dense_rounds(page: Page, results: Results) -> None:
                 ]
             )
     columns = ["Model", "Scheme", "A round", "x plain (the paper's)", "On encryption", "Traffic", "How"]
-    page.table(Table("One client's round", columns, rows, "Medians, ± half the interquartile range."))
+    page.table(
+        Table(
+            "One client's round",
+            columns,
+            rows,
+            "Medians, ± half the interquartile range. A time without that is of one round.",
+        )
+    )
     page.text(
         f"FLASHE takes {_between(ratios, '.3f')} times plain's time, and in the paper up to 1.06. We differ on "
         "traffic: the paper counts plaintext at 20 bits a value, the same as FLASHE, and our plain sends float32. "
