@@ -10,6 +10,6 @@ for variant in '' -DVECTORIZED= "$avx2"; do
     gcc $variant -O3 -g -Wall -Wextra -Werror -shared -fPIC -ffp-contract=off -fno-trapping-math -isystem "$include" \
         -fsanitize=address,undefined -fno-sanitize-recover=all federatedml/secureprotol/_native.c -o "$build/_native.so"
     LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
-        PYTHONPATH=$build KERNEL_UNDER_TEST=_native \
+        PYCRYPTODOME_DISABLE_DEEPBIND=1 PYTHONPATH=$build KERNEL_UNDER_TEST=_native \
         "$1" -m pytest -q --capture=sys tests/secureprotol/test_kernel.py -k 'not on_the_wire'
 done
