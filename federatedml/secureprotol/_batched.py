@@ -47,7 +47,9 @@ def library_errors(what: str) -> Iterator[None]:
     except FlasheError:
         raise
     except Exception as error:
-        raise FormatError(f"{what} is damaged ({type(error).__name__})") from None
+        raise FormatError(
+            f"{what} is damaged, or is from another release of its library ({type(error).__name__})"
+        ) from None
 
 
 def encode_parameters(parameters: Parameters) -> bytes:

@@ -67,7 +67,7 @@ def item_sizes(parameters: Parameters) -> range:
 
 
 def tenseal() -> ModuleType:
-    return library("tenseal", "this scheme", "pip install tenseal")
+    return library("tenseal", "this scheme", "pip install tenseal==0.3.16")
 
 
 class TenSealRing(Adder):
