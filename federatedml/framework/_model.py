@@ -1,11 +1,8 @@
 """What the roles ask of a model, whatever library it is written in."""
 
-from collections.abc import Iterable
 from typing import Protocol
 
-import numpy as np
-
-from federatedml.encoding._layout import Layout, Tensor
+from federatedml.encoding._layout import Tensor
 from federatedml.secureprotol._reference import Array
 
 
@@ -23,24 +20,3 @@ class Model(Protocol):
 
     def write(self, flat: Array) -> None:
         """The reverse. Where a tensor's type is coarser, round `flat` to what the model now holds."""
-
-
-class FlatModel:
-    """The simplest `Model`: one NumPy vector."""
-
-    def __init__(self, tensors: Iterable[Tensor]) -> None:
-        self.tensors = tuple(tensors)
-        layout = Layout(self.tensors)
-        self.weights: Array = np.zeros(layout.size, layout.dtype)
-
-    def dump(self) -> Array:
-        return self.weights.view(np.uint8)
-
-    def load(self, data: Array) -> None:
-        self.weights[:] = data.view(self.weights.dtype)
-
-    def read(self, flat: Array) -> None:
-        flat[:] = self.weights
-
-    def write(self, flat: Array) -> None:
-        self.weights[:] = flat

@@ -10,15 +10,13 @@ from federatedml._errors import DataError, FormatError, IntegrityError, KeyMisma
 from federatedml.framework._messages import Piece, Snapshot, Total, Weights
 from federatedml.framework._plan import Plan
 from federatedml.secureprotol._ciphertext import Buffer
-from federatedml.secureprotol._encrypt import Encrypt
+from federatedml.secureprotol._encrypt import PIECE_BYTES, Encrypt
 from federatedml.secureprotol._prf import derive
 from federatedml.secureprotol._reference import Array
 from federatedml.secureprotol._scaled import RowSums, Source, Target
 from federatedml.secureprotol._span import Span, Stream
 from federatedml.secureprotol._tags import PRIME, Tagger, pairwise_pad
 from federatedml.secureprotol._transport import lock, unlock
-
-_WEIGHTS_PIECE = 2**20 - 4096
 
 
 class Session:
@@ -52,9 +50,11 @@ class Session:
         try:
             if piece.ciphertext._header.senders != senders:
                 raise DataError("its parts name different participants")
-            if target is not None:
+            if target is None:
+                values = self.cipher._open(piece.ciphertext, span, rows)
+            else:
                 self.cipher._open_into(target, piece.ciphertext, span, rows)
-            values = self.cipher._open(piece.ciphertext, span, rows) if target is None else target.out
+                values = target.out
             if tagger and tagger.tag(rows, span, senders) != piece.tag:
                 raise DataError("its tag is wrong")
         except (DataError, FormatError, KeyMismatchError) as error:
@@ -96,9 +96,7 @@ class Session:
 
     def lock(self, round_index: int, parts: list[Buffer]) -> tuple[Snapshot, Iterator[Weights]]:
         """Our model, for other clients' eyes only."""
-        slices = [
-            memoryview(part)[at : at + _WEIGHTS_PIECE] for part in parts for at in range(0, len(part), _WEIGHTS_PIECE)
-        ]
+        slices = [memoryview(part)[at : at + PIECE_BYTES] for part in parts for at in range(0, len(part), PIECE_BYTES)]
         snapshot = Snapshot(round_index, self.client, len(slices))
         key = self._snapshot_key(snapshot)
         return snapshot, (Weights(b"".join(lock(key, index, data))) for index, data in enumerate(slices))

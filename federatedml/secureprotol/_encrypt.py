@@ -17,7 +17,7 @@ from federatedml.secureprotol._scaled import RowSums, Source, Target
 from federatedml.secureprotol._span import MAX_CLIENTS, MAX_ROUND, Masking, Span, Stream
 
 _PRIVATE, _PUBLIC = b"FLSK\x01", b"FLPK\x01"
-_PIECE_BYTES = 2**20 - 4096  # with its headers, a piece is one message on every federation engine
+PIECE_BYTES = 2**20 - 4096  # with its headers, a piece is one message on every federation engine
 
 
 class PrivacyKey:
@@ -123,7 +123,7 @@ class Encrypt(ABC):
     def _piece_width(self) -> int:
         """How many coordinates of a large vector travel together."""
         unit = math.lcm(self._batch, ROW)
-        return unit * max(1, int(_PIECE_BYTES / (unit * self._value_bytes)))
+        return unit * max(1, int(PIECE_BYTES / (unit * self._value_bytes)))
 
     def _seal(self, plaintext: Array | Source, span: Span, rows: RowSums | None = None) -> Ciphertext:
         """Encrypt, and fill in `rows` for the plaintext's tag."""

@@ -6,17 +6,37 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from federatedml.encoding._layout import Tensor
+from federatedml.encoding._layout import Layout, Tensor
 from federatedml.framework._channel import ARBITER, Parties, Party
 from federatedml.framework._link import Link
 from federatedml.framework._messages import Offer, Piece, Total, decode, encode
-from federatedml.framework._model import FlatModel
 from federatedml.framework._roles import start_arbiter, start_client
 from federatedml.framework._settings import Settings
 from federatedml.framework._site import Site
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
+
+
+class FlatModel:
+    """The simplest `Model`: one NumPy vector."""
+
+    def __init__(self, tensors):
+        self.tensors = tuple(tensors)
+        layout = Layout(self.tensors)
+        self.weights = np.zeros(layout.size, layout.dtype)
+
+    def dump(self):
+        return self.weights.view(np.uint8)
+
+    def load(self, data):
+        self.weights[:] = data.view(self.weights.dtype)
+
+    def read(self, flat):
+        flat[:] = self.weights
+
+    def write(self, flat):
+        self.weights[:] = flat
 
 
 class Died(BaseException):
