@@ -11,6 +11,7 @@ from federatedml.bench._ciphers import crossover
 from federatedml.bench._cost import Assumptions
 from federatedml.bench._federated import measure_memory
 from federatedml.cli._main import main
+from tests.release.files import fields, stored_json
 from tests.workloads.files import write_plays
 
 
@@ -23,7 +24,7 @@ def flashe(*words):
 def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     output = flashe("bench", "--parameters", 4096, "--clients", 2, "--repeats", 3, "--json", tmp_path / "bench.json")
     figures = json.loads((tmp_path / "bench.json").read_text())
-    assert {"floor", "plain", "paillier", "fv", "ckks", "FATE secure_aggregate"} <= figures["schemes"].keys()
+    assert fields(figures) >= fields(stored_json("bench.json"))
     assert figures["schemes"]["FATE secure_aggregate"]["bytes"] == 16 * 4096
     times = figures["federation"]["flashe"]["step"]
     assert 0 < times["low"] <= times["median"] <= times["high"]

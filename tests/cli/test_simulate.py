@@ -16,22 +16,10 @@ from sklearn import datasets
 
 from federatedml.cli._main import main
 from federatedml.secureprotol._identity import Identity
+from tests.release.files import fields, stored_json
 
 ROOT = Path(__file__).parents[2]
 FLASHE = Path(sys.executable).with_name("flashe")
-ROUND_KEYS = {
-    "round",
-    "loss",
-    "accuracy",
-    "participants",
-    "masking",
-    "bytes_up",
-    "bytes_down",
-    "train_s",
-    "encrypt_s",
-    "decrypt_s",
-    "wait_s",
-}
 
 
 def invoke(out, *words):
@@ -56,7 +44,8 @@ def test_the_demo(plain, tmp_path):
     assert report["accuracy"] == pytest.approx(plain["accuracy"], abs=0.01)
     assert report["accuracy"] == report["rounds"][-1]["accuracy"]
     assert [row["round"] for row in report["rounds"]] == list(range(1, 21))
-    assert all(row.keys() >= ROUND_KEYS and row["participants"] == [0, 1, 2, 3, 4] for row in report["rounds"])
+    assert all(row["participants"] == [0, 1, 2, 3, 4] for row in report["rounds"])
+    assert fields(report) >= fields(stored_json("report.json"))
     assert (len(report["model_sha256"]), len(set(report["model_sha256"].values()))) == (5, 1)
     assert torch.load(tmp_path / "pytorch_model.bin")["0.weight"].shape == (128, 64)
     assert report["output"].count("\nround ") == 20

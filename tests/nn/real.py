@@ -1,11 +1,13 @@
 """Small jobs on a real FATE federation, through the public trainers."""
 
 import torch
+from fate.components.core import Role
 from fate.ml.nn.homo.fedavg import TrainingArguments
 
 from federatedml.deploy._processes import Federation, local_parties
 from federatedml.framework._channel import ARBITER
 from federatedml.nn import SecureFedArguments, SecureFedAVGClient, SecureFedAVGServer
+from federatedml.nn.runner import SecureRunner
 
 
 def rows(client, dtype=torch.float32, count=None):
@@ -30,6 +32,13 @@ def trainer(ctx, model, data, training=None, fed=None, kind=SecureFedAVGClient, 
         loss_fn=lambda logits, labels: torch.nn.functional.cross_entropy(logits.float(), labels),
         optimizer=torch.optim.SGD(model.parameters(), lr=0.1),
     )
+
+
+def start_runner(ctx, conf, kind=SecureRunner):
+    runner = kind(**conf)
+    runner.set_context(ctx)
+    runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+    return runner
 
 
 def state(model):

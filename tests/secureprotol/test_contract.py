@@ -1,11 +1,8 @@
 """What every scheme and back end must do."""
 
-import base64
 import functools
-import json
 import sys
 import zlib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -228,12 +225,3 @@ def test_a_missing_library_gets_its_install_command(name, module, command, monke
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ConfigError, match=command):
         MAKERS[name](0, 20, 2)
-
-
-@pytest.mark.parametrize("make", cases({name: MAKERS[name] for name in ("paillier", "fv", "fv-pyfhel", "ckks")}))
-def test_stored_keys_and_ciphertexts_of_format_1_open(make, request):
-    stored = json.loads(Path(__file__).with_name("stored_v1.json").read_text())[request.node.callspec.id]
-    cipher = make(0, 20, 10)
-    cipher.set_privacy_key(PrivacyKey(zlib.decompress(base64.b85decode(stored["key"]))))
-    wire = zlib.decompress(base64.b85decode(stored["ciphertext"]))
-    assert cipher.decrypt(Ciphertext.from_bytes(wire)).tolist() == stored["sum"]
