@@ -5,8 +5,8 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "federatedml.secureprotol._native",
-            ["federatedml/secureprotol/_native.c"],
+            "federatedml.kernel._native",
+            ["federatedml/kernel/_native.c"],
             extra_compile_args=["-O3", "-ffp-contract=off", "-fno-trapping-math", "-fno-wrapv"],
             optional=True,  # without a compiler, the NumPy path gives the same bytes
         )

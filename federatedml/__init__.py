@@ -1,6 +1,6 @@
 """Encrypted aggregation for cross-silo federated learning on FATE."""
 
-from federatedml._errors import (
+from federatedml.errors import (
     ConfigError,
     DataError,
     FlasheError,

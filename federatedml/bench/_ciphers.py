@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from federatedml.bench._timing import Stopwatch
-from federatedml.framework._review import new_cipher
-from federatedml.framework._settings import Settings
+from federatedml.bench.timing import Stopwatch
+from federatedml.framework.job._review import new_cipher
+from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol import Ciphertext, FlasheEncrypt
-from federatedml.secureprotol._masks import dense_terms
-from federatedml.secureprotol._span import Masking, bitmap
+from federatedml.secureprotol.schemes._masks import dense_terms
+from federatedml.secureprotol.span import Masking, bitmap
 
 DROPOUT_RATES = [tenths / 10 for tenths in range(10)]
 

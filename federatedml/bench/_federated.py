@@ -16,13 +16,13 @@ import torch
 from fate.arch import Context
 from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
-from federatedml.bench._timing import spread
-from federatedml.deploy._processes import Emit, Federation, local_parties
-from federatedml.framework._channel import ARBITER
-from federatedml.framework._link import Link
-from federatedml.framework._settings import STOCK_AGGREGATORS, Settings
-from federatedml.nn._aggregators import AggregatorClient, AggregatorServer
-from federatedml.nn._channel import FateChannel, parties_of
+from federatedml.bench.timing import spread
+from federatedml.deploy.processes import Emit, Federation, local_parties
+from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
+from federatedml.framework.wire._channel import ARBITER
+from federatedml.framework.wire._link import Link
+from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
+from federatedml.nn.channel import FateChannel, parties_of
 
 Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from fate_utils.secure_aggregation_helper import RandomMix
 
-from federatedml._errors import ConfigError
-from federatedml.bench._timing import spread
+from federatedml.bench.timing import spread
+from federatedml.errors import ConfigError
 
 
 def stock_fate(parameters: int, clients: int, repeats: int) -> dict[str, Any]:

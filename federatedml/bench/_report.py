@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from federatedml._checks import size_text
 from federatedml.bench._ciphers import DROPOUT_RATES, crossover
-from federatedml.bench._cost import Assumptions
-from federatedml.bench._figures import lines, stacked_bars
-from federatedml.bench._page import Page, Table
 from federatedml.bench._paper import CROSSOVER, HE_TABLE, MB, MODELS, SCHEMES
-from federatedml.bench._run_page import PHASES
-from federatedml.bench._timing import seconds_text, spread_text
+from federatedml.bench.cost import Assumptions
+from federatedml.bench.timing import seconds_text, spread_text
+from federatedml.checks import size_text
+from federatedml.reports._figures import lines, stacked_bars
+from federatedml.reports._page import Page, Table
+from federatedml.reports._run_page import PHASES
 
 Results = dict[str, Any]
 

@@ -7,22 +7,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from federatedml._errors import FlasheError
-from federatedml.bench._timing import Stopwatch
+from federatedml.bench.timing import Stopwatch
 from federatedml.encoding._layout import Tensor
 from federatedml.encoding._quantize import Codec, Quantizer, Unquantized
 from federatedml.encoding._wide import WideCode
-from federatedml.framework._aggregator import add
-from federatedml.framework._channel import Parties, Party
-from federatedml.framework._messages import Piece, decode, encode
-from federatedml.framework._plan import Plan
-from federatedml.framework._review import new_cipher
-from federatedml.framework._selection import Dense
-from federatedml.framework._session import Session
-from federatedml.framework._settings import Settings
-from federatedml.framework._terms import Terms
-from federatedml.secureprotol._reference import Array
-from federatedml.secureprotol._span import Span, Stream, bitmap
+from federatedml.errors import FlasheError
+from federatedml.framework.arbiter._aggregator import add
+from federatedml.framework.client._selection import Dense
+from federatedml.framework.client._session import Session
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._review import new_cipher
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire._channel import Parties, Party
+from federatedml.framework.wire._messages import Piece, decode, encode
+from federatedml.kernel._reference import Array
+from federatedml.secureprotol.span import Span, Stream, bitmap
 
 
 class Workbench:

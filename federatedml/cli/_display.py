@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from federatedml._checks import size_text
+from federatedml.checks import size_text
 
 if TYPE_CHECKING:
-    from federatedml.bench._page import Table
-    from federatedml.deploy._party import Notice
-    from federatedml.deploy._simulator import Simulator
+    from federatedml.deploy.party import Notice
+    from federatedml.deploy.simulator import Simulator
+    from federatedml.reports._page import Table
 
 
 def console() -> Console:
@@ -19,7 +19,7 @@ def console() -> Console:
 
 
 def show_run(simulator: "Simulator") -> None:
-    from federatedml.bench._run_page import write_run_page
+    from federatedml.reports._run_page import write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
     size = f"{plan.layout.parameters:,} parameters, {plan.clients} clients, {plan.rounds} rounds"

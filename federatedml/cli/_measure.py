@@ -19,8 +19,8 @@ _SECTIONS = ("schemes", "federation", "memory", "scaling")
 @click.option("--json", "json_path", type=_PATH, help="Also write the results here.")
 def bench(only: tuple[str, ...], json_path: Path | None, **options: Any) -> None:
     """Time every scheme beside the AES floor and the peers."""
-    from federatedml.bench._suite import SECTIONS, Options
-    from federatedml.bench._timing import machine
+    from federatedml.bench.suite import SECTIONS, Options
+    from federatedml.bench.timing import machine
     from federatedml.cli._display import console, print_table
 
     screen = console()
@@ -61,11 +61,11 @@ def reproduce(
     out: Path, quick: bool, prices: dict[str, float], rounds: dict[str, float], **folders: Path | None
 ) -> None:
     """Rerun the paper's evaluation, and write it up as one HTML page."""
-    from federatedml.bench._cost import Assumptions
+    from federatedml.bench.cost import Assumptions
 
     assumptions = Assumptions.of(prices, rounds)
 
-    from federatedml.bench._reproduce import Study
+    from federatedml.bench.reproduce import Study
 
     data = {"gru": folders["shakespeare"], "resnet20": folders["cifar10"], "cnn": folders["femnist"]}
     click.echo(f"The report is {Study(out, quick, data, click.echo).run(assumptions)}")

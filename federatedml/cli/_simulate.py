@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from federatedml._errors import ConfigError
+from federatedml.errors import ConfigError
 
 if TYPE_CHECKING:
-    from federatedml.deploy._job import Task
-    from federatedml.workloads._workload import Workload
+    from federatedml.deploy.job import Task
+    from federatedml.workloads.workload import Workload
 
 _PATH = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
@@ -52,7 +52,7 @@ class _Command(click.Command):
 def simulate(**options: Any) -> None:
     """Train on real FATE on this machine, with one process for each party."""
     from federatedml.cli._display import show_run
-    from federatedml.deploy._links import parse_rate
+    from federatedml.deploy.links import parse_rate
 
     args, drops = dict(map(_pair, options["pairs"])), list(map(_drop, options["drop"]))
     bandwidth = parse_rate(options["bandwidth"]) if options["bandwidth"] else None
@@ -60,7 +60,7 @@ def simulate(**options: Any) -> None:
     click.echo("Loading FATE and torch...", err=True)
     task = _task(options)
 
-    from federatedml.deploy._simulator import Simulation, Simulator
+    from federatedml.deploy.simulator import Simulation, Simulator
 
     workload = _workload(options, task)
     out = options["out"] or Path("runs", time.strftime("%Y%m%d-%H%M%S"))
@@ -72,7 +72,7 @@ def simulate(**options: Any) -> None:
 def _pair(text: str) -> tuple[str, Any]:
     from yaml import YAMLError
 
-    from federatedml.deploy._job import parse_yaml
+    from federatedml.deploy.job import parse_yaml
 
     key, equals, value = text.partition("=")
     try:
@@ -100,7 +100,7 @@ def _refuse_mixed(options: dict[str, Any]) -> None:
 
 
 def _task(options: dict[str, Any]) -> "Task | None":
-    from federatedml.deploy._job import read_tasks
+    from federatedml.deploy.job import read_tasks
 
     if not options["job"]:
         return None
@@ -108,7 +108,7 @@ def _task(options: dict[str, Any]) -> "Task | None":
     if len(tasks) != 1 or tasks[0].starts_warm:
         raise ConfigError("--job takes a job with one homo_nn task that trains from scratch")
 
-    from federatedml.deploy._check import check
+    from federatedml.deploy.check import check
 
     if not check(tasks[0]).is_ours and not options["scheme"]:
         raise ConfigError("this job uses FATE's own aggregation: add --scheme flashe to try it with ours")
@@ -118,9 +118,9 @@ def _task(options: dict[str, Any]) -> "Task | None":
 def _workload(options: dict[str, Any], task: "Task | None") -> "Workload":
     import numpy as np
 
-    from federatedml.workloads._examples import Split, example
-    from federatedml.workloads._tabular import Files, tabular
-    from federatedml.workloads._workload import loaded_by_job, sample
+    from federatedml.workloads.examples import Split, example
+    from federatedml.workloads.tabular import Files, tabular
+    from federatedml.workloads.workload import loaded_by_job, sample
 
     seed = options["seed"] or 0
     if not options["data"]:

@@ -11,13 +11,13 @@ import click
 @click.argument("job", type=click.Path(path_type=Path))
 def check(job: Path) -> None:
     """Validate a job file before you submit it."""
-    from federatedml.deploy._job import read_tasks
+    from federatedml.deploy.job import read_tasks
 
     tasks = read_tasks(job)
     if not tasks:
         click.echo(f"{job} is fine: it only predicts, with the conf that was saved with the model")
     for task in tasks:
-        from federatedml.deploy._check import check as check_task
+        from federatedml.deploy.check import check as check_task
 
         finding = check_task(task)
         for warning in finding.warnings:
@@ -35,8 +35,8 @@ def check(job: Path) -> None:
 )
 def keygen(out: Path) -> None:
     """Make this site's identity, and print its public key."""
-    from federatedml.framework._site import user_file
-    from federatedml.secureprotol._identity import Identity
+    from federatedml.framework.job._site import user_file
+    from federatedml.secureprotol.identity import Identity
 
     path = out.expanduser().absolute()
     click.echo(Identity.create(path).public)
@@ -54,7 +54,7 @@ def flow() -> None:
 
 def _flow_command(function: Callable[..., None]) -> click.Command:
     def home(ctx: click.Context, parameter: click.Parameter, path: Path) -> Any:
-        from federatedml.deploy._flow import LocalFlow
+        from federatedml.deploy.flow import LocalFlow
 
         return LocalFlow(path.expanduser().resolve())
 

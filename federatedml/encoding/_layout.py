@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from federatedml._errors import DataError
 from federatedml.encoding._wide import LARGEST
-from federatedml.secureprotol._kernel import loops
-from federatedml.secureprotol._reference import Array
+from federatedml.errors import DataError
+from federatedml.kernel._dispatch import loops
+from federatedml.kernel._reference import Array
 
 # A tensor is cut into segments with a range each. An outlier then coarsens only its own segment,
 # whose peak is at most 64 times its root mean square, however heavy the tails are.

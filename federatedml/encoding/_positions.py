@@ -4,10 +4,10 @@ import struct
 
 import numpy as np
 
-from federatedml._errors import FormatError
-from federatedml.secureprotol._ciphertext import Buffer
-from federatedml.secureprotol._kernel import pack, unpack
-from federatedml.secureprotol._reference import Array, packed_size
+from federatedml.errors import FormatError
+from federatedml.kernel._dispatch import pack, unpack
+from federatedml.kernel._reference import Array, packed_size
+from federatedml.secureprotol.schemes._sealed import Buffer
 
 _HEADER = struct.Struct("<QBB")  # how many gaps, the Rice parameter, whether they list the absent
 _MAX_LOW_BITS = 31

@@ -1,15 +1,15 @@
 """How a party starts: the two calls that a framework makes."""
 
-from federatedml.framework._aggregator import Aggregator
-from federatedml.framework._coordinator import coordinate
-from federatedml.framework._executor import Executor
-from federatedml.framework._initializer import initialize
-from federatedml.framework._link import Link
-from federatedml.framework._model import Model
-from federatedml.framework._plan import Plan
-from federatedml.framework._settings import Settings
-from federatedml.framework._site import Site
-from federatedml.framework._terms import Terms
+from federatedml.framework.arbiter._aggregator import Aggregator
+from federatedml.framework.arbiter._coordinator import coordinate
+from federatedml.framework.client._executor import Executor
+from federatedml.framework.client._initializer import initialize
+from federatedml.framework.client._model import Model
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._site import Site
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire._link import Link
 
 
 def start_client(link: Link, settings: Settings, rounds: int, model: Model, samples: int, site: Site) -> Executor:

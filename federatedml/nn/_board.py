@@ -10,10 +10,10 @@ from typing import Any
 
 from fate.arch import Context
 
-from federatedml._checks import size_text
-from federatedml.framework._aggregator import ArbiterRound
-from federatedml.framework._executor import ClientRound
-from federatedml.framework._plan import Plan
+from federatedml.checks import size_text
+from federatedml.framework.arbiter._aggregator import ArbiterRound
+from federatedml.framework.client._executor import ClientRound
+from federatedml.framework.job._plan import Plan
 
 logger = logging.getLogger("federatedml.rounds")
 

@@ -9,8 +9,8 @@ from typing import Any
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_utils import has_length
 
-from federatedml._errors import ConfigError
-from federatedml.framework._schedule import Schedule
+from federatedml.errors import ConfigError
+from federatedml.framework.job._schedule import Schedule
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]

@@ -11,14 +11,14 @@ from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
 from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
 
-from federatedml.framework._channel import Channel
-from federatedml.framework._link import Link
-from federatedml.framework._settings import Settings
-from federatedml.framework._site import Site
-from federatedml.nn._aggregators import AggregatorClient, AggregatorServer
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._site import Site
+from federatedml.framework.wire._channel import Channel
+from federatedml.framework.wire._link import Link
 from federatedml.nn._arguments import settings_of
-from federatedml.nn._channel import FateChannel, parties_of
 from federatedml.nn._rounds import RoundCallback
+from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
+from federatedml.nn.channel import FateChannel, parties_of
 
 logger = logging.getLogger(__name__)
 

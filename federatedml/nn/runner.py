@@ -14,9 +14,9 @@ from fate.components.components.nn.runner.homo_default_runner import DefaultRunn
 from fate.ml.nn.trainer.trainer_base import TrainingArguments
 from transformers.trainer_utils import get_last_checkpoint
 
-from federatedml._checks import known_keys
-from federatedml._errors import ConfigError, FlasheError
-from federatedml.framework._schedule import Schedule
+from federatedml.checks import known_keys
+from federatedml.errors import ConfigError, FlasheError
+from federatedml.framework.job._schedule import Schedule
 from federatedml.nn._arguments import SecureFedArguments, settings_of
 from federatedml.nn._trainers import SecureFedAVGClient, SecureFedAVGServer
 

@@ -1,11 +1,11 @@
 """Additively homomorphic ciphers on integer vectors. They need neither FATE nor torch."""
 
-from federatedml.secureprotol._ciphertext import Ciphertext
-from federatedml.secureprotol._ckks import CKKSEncrypt
-from federatedml.secureprotol._encrypt import Encrypt, PrivacyKey
-from federatedml.secureprotol._flashe import FlasheEncrypt
-from federatedml.secureprotol._fv import FVEncrypt
-from federatedml.secureprotol._paillier import PaillierEncrypt
+from federatedml.secureprotol.schemes._ckks import CKKSEncrypt
+from federatedml.secureprotol.schemes._flashe import FlasheEncrypt
+from federatedml.secureprotol.schemes._fv import FVEncrypt
+from federatedml.secureprotol.schemes._paillier import PaillierEncrypt
+from federatedml.secureprotol.schemes._scheme import Encrypt, PrivacyKey
+from federatedml.secureprotol.schemes._sealed import Ciphertext
 
 __all__ = [
     "CKKSEncrypt",

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from federatedml._checks import suggestion
-from federatedml._errors import DataError
+from federatedml.checks import suggestion
+from federatedml.errors import DataError
 
 _DELIMITERS = ",;\t|"
 _MARKS = [

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from federatedml._errors import DataError
-from federatedml.secureprotol._reference import Array
+from federatedml.errors import DataError
+from federatedml.kernel._reference import Array
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _CIFAR_RECORD = 1 + 3 * 32 * 32

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from federatedml._errors import DataError
+from federatedml.errors import DataError
 from federatedml.workloads._csv import read_table
 from federatedml.workloads._models import VOCABULARY
 from federatedml.workloads._numbers import numeric_columns
-from federatedml.workloads._workload import Rows
+from federatedml.workloads.workload import Rows
 
 _COLUMNS = [f"x{place}" for place in range(1, 82)]
 

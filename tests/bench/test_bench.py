@@ -8,8 +8,8 @@ from click.testing import CliRunner
 
 from federatedml import ConfigError
 from federatedml.bench._ciphers import crossover
-from federatedml.bench._cost import Assumptions
 from federatedml.bench._federated import measure_memory
+from federatedml.bench.cost import Assumptions
 from federatedml.cli._main import main
 from tests.release.files import fields, stored_json
 from tests.workloads.files import write_plays

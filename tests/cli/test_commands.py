@@ -12,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from federatedml.cli._main import main
-from federatedml.secureprotol._identity import Identity
+from federatedml.secureprotol.identity import Identity
 
 ROOT = Path(__file__).parents[2]
 

@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from sklearn import datasets
 
 from federatedml.cli._main import main
-from federatedml.secureprotol._identity import Identity
+from federatedml.secureprotol.identity import Identity
 from tests.release.files import fields, stored_json
 
 ROOT = Path(__file__).parents[2]

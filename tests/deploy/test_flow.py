@@ -19,7 +19,7 @@ import yaml
 from fate_client.flow_sdk import FlowClient
 
 from federatedml import ConfigError
-from federatedml.deploy._flow import LocalFlow
+from federatedml.deploy.flow import LocalFlow
 from federatedml.workloads._images import FASHION_MNIST
 from tests.nn.test_privacy import spellings
 from tests.workloads.files import write_plays

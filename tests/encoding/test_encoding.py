@@ -12,7 +12,7 @@ from federatedml.encoding import _aciq as aciq
 from federatedml.encoding._layout import Layout, Tensor
 from federatedml.encoding._positions import decode_positions, encode_positions
 from federatedml.encoding._quantize import Quantizer, modulus_bits
-from federatedml.encoding._sparsify import permutation, select
+from federatedml.encoding._topk import permutation, select
 from federatedml.encoding._wide import WideCode
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from federatedml.encoding._layout import Layout, Tensor
-from federatedml.framework._channel import ARBITER, Parties, Party
-from federatedml.framework._link import Link
-from federatedml.framework._messages import Offer, Piece, Total, decode, encode
 from federatedml.framework._roles import start_arbiter, start_client
-from federatedml.framework._settings import Settings
-from federatedml.framework._site import Site
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._site import Site
+from federatedml.framework.wire._channel import ARBITER, Parties, Party
+from federatedml.framework.wire._link import Link
+from federatedml.framework.wire._messages import Offer, Piece, Total, decode, encode
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007

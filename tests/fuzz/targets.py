@@ -7,13 +7,13 @@ import zlib
 import numpy as np
 
 from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.framework import _messages as m
-from federatedml.framework._plan import Plan
-from federatedml.framework._settings import Settings
-from federatedml.framework._terms import Terms
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire import _messages as m
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
-from federatedml.secureprotol._encrypt import _name_of
-from federatedml.secureprotol._transport import RunKey, lock, unlock
+from federatedml.secureprotol.schemes._scheme import _name_of
+from federatedml.secureprotol.transport import RunKey, lock, unlock
 from tests.framework.memory import TENSORS, parties
 
 KINDS = {1: FlasheEncrypt, 2: PaillierEncrypt, 3: FVEncrypt, 4: CKKSEncrypt}

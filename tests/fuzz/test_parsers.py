@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from federatedml import FlasheError, FormatError
-from federatedml.framework._messages import Piece, decode, encode
-from federatedml.framework._terms import Terms
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire._messages import Piece, decode, encode
 from tests.fuzz.targets import TARGETS, keyed
 
 

@@ -4,8 +4,8 @@ import torch
 from fate.components.core import Role
 from fate.ml.nn.homo.fedavg import TrainingArguments
 
-from federatedml.deploy._processes import Federation, local_parties
-from federatedml.framework._channel import ARBITER
+from federatedml.deploy.processes import Federation, local_parties
+from federatedml.framework.wire._channel import ARBITER
 from federatedml.nn import SecureFedArguments, SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.runner import SecureRunner
 

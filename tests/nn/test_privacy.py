@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from federatedml.framework._channel import ARBITER
-from federatedml.framework._messages import Hello, Offer, Piece, decode
+from federatedml.framework.wire._channel import ARBITER
+from federatedml.framework.wire._messages import Hello, Offer, Piece, decode
 from federatedml.nn import SecureFedAVGClient
-from federatedml.secureprotol._span import Stream
-from tests.framework.test_tampering import values_of
+from federatedml.secureprotol.span import Stream
+from tests.framework.client.test_tampering import values_of
 from tests.nn.real import rows, run, serve, trainer
 
 SAMPLES = [2381, 1777, 3259]

@@ -12,7 +12,7 @@ import pytest
 import torch
 from fate.arch.federation import FederationEngine
 
-from federatedml.deploy._flow import free_port
+from federatedml.deploy.flow import free_port
 from tests.nn.real import rows, run, same, state, trainer
 
 pytestmark = pytest.mark.extras

@@ -10,14 +10,14 @@ from fate.components.core import Role
 from torch import nn
 
 from federatedml import ConfigError, FlasheError, PeerError
-from federatedml.framework._channel import ARBITER, Lane
-from federatedml.framework._messages import Piece, decode, encode
+from federatedml.framework.wire._channel import ARBITER, Lane
+from federatedml.framework.wire._messages import Piece, decode, encode
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
-from federatedml.nn._channel import _FRAME, FateChannel
-from federatedml.nn._model import TorchModel
+from federatedml.nn.channel import _FRAME, FateChannel
+from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
-from federatedml.workloads._workload import adam_conf, item, mlp
-from tests.framework.test_tampering import shifted
+from federatedml.workloads.workload import adam_conf, item, mlp
+from tests.framework.client.test_tampering import shifted
 from tests.nn.real import rows, run, same, serve, small_model, state, trainer
 
 

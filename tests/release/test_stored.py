@@ -8,12 +8,12 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from federatedml.bench._run_page import write_run_page
-from federatedml.bench._timing import machine
+from federatedml.bench.timing import machine
 from federatedml.cli._main import main
-from federatedml.framework._site import Site
+from federatedml.framework.job._site import Site
+from federatedml.reports._run_page import write_run_page
 from federatedml.secureprotol import Ciphertext, PrivacyKey
-from federatedml.workloads._workload import adam_conf, mlp
+from federatedml.workloads.workload import adam_conf, mlp
 from tests.framework.memory import federate
 from tests.nn.real import rows, run, same, start_runner, state
 from tests.release.files import stored_json, unpack

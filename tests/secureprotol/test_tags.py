@@ -3,10 +3,10 @@ import os
 import numpy as np
 import pytest
 
-from federatedml.secureprotol._reference import signed_lane
-from federatedml.secureprotol._scaled import RowSums
-from federatedml.secureprotol._span import Span, Stream
-from federatedml.secureprotol._tags import PRIME, Tagger, pairwise_pad
+from federatedml.kernel._reference import signed_lane
+from federatedml.kernel._scaled import RowSums
+from federatedml.secureprotol.span import Span, Stream
+from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
 
 SPAN = Span(Stream.UPDATE, 1, 0, 3000)
 

@@ -5,9 +5,9 @@ import torch
 from federatedml import DataError
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads import CNN, GRU, ResNet20, _images
-from federatedml.workloads._examples import Split, example
 from federatedml.workloads._images import read_images
-from federatedml.workloads._workload import Rows, score
+from federatedml.workloads.examples import Split, example
+from federatedml.workloads.workload import Rows, score
 from tests.workloads.files import pictures, write_cifar, write_femnist, write_idx, write_plays
 
 FORMATS = [(write_cifar, 3, 32), (write_femnist, 1, 28), (write_idx, 1, 28)]

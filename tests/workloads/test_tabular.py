@@ -3,7 +3,7 @@ import pytest
 
 from federatedml import DataError
 from federatedml.workloads._numbers import read_number
-from federatedml.workloads._tabular import Files, tabular
+from federatedml.workloads.tabular import Files, tabular
 
 CLEAN = "id,größe,income,city,y\n1,1.5,1200.5,Köln,ja\n2,-0.25,80000,Bonn,nein\n3,2,3500,Köln,später\n"
 OTHER = "id,größe,income,city,y\n4,0.5,100,Bonn,ja\n5,7,2.5,Köln,später\n"

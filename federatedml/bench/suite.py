@@ -1,0 +1,179 @@
+"""The parts of `flashe bench`. Each returns its figures, and a table of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from federatedml.bench._federated import Contender, measure_memory, time_steps
+from federatedml.bench._peers import flower, stock_fate
+from federatedml.bench._workbench import Workbench
+from federatedml.bench.timing import aes_floor, spread, spread_text
+from federatedml.checks import size_text
+from federatedml.errors import ConfigError
+from federatedml.framework.job._review import new_cipher
+from federatedml.framework.job._settings import Settings
+from federatedml.reports._page import Table
+from federatedml.secureprotol.schemes._registry import SCHEMES
+
+Figures = dict[str, Any]
+
+_FAST: dict[str, Contender] = {
+    "flashe (the defaults: precomputed, verified)": ("flashe", {}),
+    "flashe, precomputed, unverified": ("flashe", {"verify": False}),
+    "flashe, not precomputed, verified": ("flashe", {"precompute": False}),
+    "flashe, not precomputed, unverified": ("flashe", {"precompute": False, "verify": False}),
+    "plain": ("plain", {}),
+}
+_STEPS = ("encrypt", "side", "add", "decrypt")
+_SLOW_SAMPLE = 2**17
+_SPREAD = "Times are medians, ± half the interquartile range."
+
+
+@dataclass(frozen=True)
+class Options:
+    parameters: int
+    clients: int
+    repeats: int
+    flower_python: Path | None = None
+
+
+def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale: float = 1.0) -> Figures:
+    """The benches and the floor take turns, so that a change in the machine's speed hits all alike."""
+    rounds: dict[str, list[dict[str, float]]] = {name: [] for name in benches}
+    floors = []
+    for _ in range(repeats + 1):
+        for name, bench in benches.items():
+            floors.append(aes_floor(parameters))
+            rounds[name].append(bench.round())
+    figures: Figures = {"floor": spread(floors)}
+    for name, (first, *rest) in rounds.items():
+        figures[name] = {step: spread([one[step] for one in rest], scale) for step in _STEPS}
+        figures[name]["bytes"] = first["bytes"] * scale
+    return figures
+
+
+def schemes(options: Options) -> tuple[Figures, Table]:
+    size, clients, few = options.parameters, options.clients, min(options.repeats, 7)
+    figures = race({name: Workbench(*_FAST[name], size, clients) for name in _FAST}, options.repeats, size)
+    floor, sample = figures.pop("floor"), min(size, _SLOW_SAMPLE)
+    figures["FATE secure_aggregate"] = stock_fate(size, clients, few)
+    notes = [f"The AES floor is {spread_text(floor)}. {_SPREAD}"]
+    if options.flower_python:
+        result = flower(options.flower_python, size, clients, few)
+        figures[f"Flower {result['version']} SecAgg+"] = result
+    else:
+        notes.append("Flower was not timed: give --flower-python, or run `make bench`.")
+    for scheme in _installed(notes):
+        if scheme not in {name for name, _ in _FAST.values()}:
+            measured = race({scheme: Workbench(scheme, {}, sample, clients, senders=2)}, 3, sample, size / sample)
+            del measured[scheme]["side"]
+            figures[scheme + " *" * (sample < size)] = measured[scheme]
+    notes += [f"* Extrapolated from {sample:,} values. Paillier uses all cores."] * (sample < size)
+
+    def cell(times: Figures | None) -> str:
+        return f"{spread_text(times)} ({_ratio(times['median'] / floor['median'])})" if times else ""
+
+    rows = [
+        [name, *(cell(row.get(step)) for step in _STEPS), f"{row['bytes'] / size:.3f}"] for name, row in figures.items()
+    ]
+    columns = [
+        "Scheme",
+        "Floats to wire (x floor)",
+        "Of that, ranges and loss",
+        "Adding an upload",
+        "Wire to floats",
+        "Bytes a parameter",
+    ]
+    return {"floor": floor, **figures}, Table(_title("One thread", options), columns, rows, " ".join(notes))
+
+
+def federation(options: Options) -> tuple[Figures, Table]:
+    contenders: dict[str, Contender] = {
+        "flashe": ("flashe", {}),
+        "plain": ("plain", {}),
+        "FATE secure_aggregate": ("secure_aggregate", {}),
+        "flashe, top 10%, not precomputed": ("flashe", {"top_percent": 10, "precompute": False}),
+    }
+    figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 11))
+    floor = spread([aes_floor(options.parameters) for _ in range(options.repeats)])
+    rows = [
+        [
+            name,
+            spread_text(row["step"]),
+            _ratio(row["step"]["median"] / figures["flashe"]["step"]["median"]),
+            f"{spread_text(row['client_cpu'])} ({_ratio(row['client_cpu']['median'] / floor['median'])})",
+        ]
+        for name, row in figures.items()
+    ]
+    columns = ["Aggregator", "Whole step", "x flashe", "A client's own work (x floor)"]
+    note = "All parties share this machine. Own work is the processor time of a client's main thread."
+    return {"floor": floor, **figures}, Table(_title("On real FATE", options), columns, rows, note)
+
+
+def memory(options: Options) -> tuple[Figures, Table]:
+    notes = ["Peaks are resident memory, with torch and FATE. Extra is private memory taken beyond the model's own."]
+    size = options.parameters
+    runs = [(scheme, size, 2, 1) for scheme in _installed(notes)]
+    runs += [
+        ("flashe", size, options.clients, 2),
+        ("flashe", size, 10 * options.clients, 2),
+        ("flashe", 100 * size, 2, 2),
+    ]
+    figures = {
+        f"{scheme}, {parameters:,} parameters, {clients} clients": measure_memory(
+            (scheme, {}), parameters, clients, rounds
+        )
+        for scheme, parameters, clients, rounds in runs
+    }
+    rows = [[name, *map(size_text, row.values())] for name, row in figures.items()]
+    columns = ["Run", "Client peak", "Client extra", "Arbiter peak", "Arbiter extra"]
+    return figures, Table("Memory on real FATE", columns, rows, " ".join(notes))
+
+
+def scaling(options: Options) -> tuple[Figures, Table]:
+    size, clients, args = options.parameters, options.clients, {"precompute": False}
+    figures: Figures = {}
+    for factor, many, repeats in ((1, clients, options.repeats), (1, 10 * clients, options.repeats), (100, clients, 3)):
+        # A sum of neighbours takes two masks however many they are, so the largest model makes do with two.
+        bench = Workbench("flashe", args, factor * size, many, senders=2 if factor > 1 else None)
+        row = race({"row": bench}, repeats, size)["row"]
+        row["nanoseconds"] = 1e9 * (row["encrypt"]["median"] + row["decrypt"]["median"]) / (factor * size)
+        figures[f"{factor * size:,} parameters, {many} clients"] = row
+    first = next(iter(figures.values()))["nanoseconds"]
+    rows = [
+        [
+            name,
+            spread_text(row["encrypt"]),
+            spread_text(row["decrypt"]),
+            f"{row['nanoseconds']:.2f} ns",
+            _ratio(row["nanoseconds"] / first),
+        ]
+        for name, row in figures.items()
+    ]
+    columns = ["Size", "Floats to wire", "Wire to floats", "Both, a parameter", "x first row"]
+    return figures, Table("Scaling on one thread: verified, not precomputed", columns, rows)
+
+
+SECTIONS: dict[str, Callable[[Options], tuple[Figures, Table]]] = {
+    section.__name__: section for section in (schemes, federation, memory, scaling)
+}
+
+
+def _installed(notes: list[str]) -> list[str]:
+    found = []
+    for scheme in SCHEMES:
+        try:
+            new_cipher(Settings.parse(scheme), 0, 2)
+            found.append(scheme)
+        except ConfigError as error:
+            notes.append(f"{scheme} was left out ({error}).")
+    return found
+
+
+def _title(what: str, options: Options) -> str:
+    return f"{what}: {options.parameters:,} parameters, {options.clients} clients"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if value < 10 else f"{value:,.0f}"

@@ -1,0 +1,103 @@
+"""A Flow job file, as far as its `homo_nn` tasks go."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from federatedml.checks import choice, known_keys, suggestion
+from federatedml.errors import ConfigError
+from federatedml.framework.wire._channel import Parties, Party
+
+_DAG_KEYS = ("parties", "conf", "stage", "tasks", "party_tasks")
+_TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outputs", "parties", "conf", "stage")
+_PARAMETERS = ("runner_module", "runner_class", "runner_conf", "source")
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as Flow's YAML 1.2 parser does."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
+
+
+def parse_yaml(text: str | bytes) -> Any:
+    return yaml.load(text, _Loader)
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    parties: Parties
+    parameters: dict[Party, dict[str, Any]]  # as each party gets them
+    starts_warm: bool  # if so, the saved model's conf fills in what this one leaves out
+
+
+def read_tasks(path: Path) -> list[Task]:
+    """The tasks that train. One that predicts takes its whole conf from the saved model."""
+    try:
+        document = parse_yaml(path.read_bytes())
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    except yaml.YAMLError as error:
+        raise ConfigError(f"{path} is not valid YAML: {error}") from None
+    dag = _mapping(f"{path}: dag", _mapping(str(path), document).get("dag"))
+    known_keys(str(path), document, ("dag", "schema_version", "kind"))
+    known_keys("dag", dag, _DAG_KEYS)
+    everyone = _parties("dag.parties", dag.get("parties"))
+    tasks = {name: _mapping(f"task {name}", task) for name, task in _mapping("dag.tasks", dag.get("tasks")).items()}
+    for name, task in tasks.items():
+        known_keys(f"task {name}", task, _TASK_KEYS)
+    ours = {name: task for name, task in tasks.items() if task.get("component_ref") == "homo_nn"}
+    if not ours:
+        raise ConfigError(f"{path} has no task with component_ref: homo_nn")
+
+    overrides: dict[tuple[str, Party], dict[str, Any]] = {}
+    for site, entry in _mapping("dag.party_tasks", dag.get("party_tasks") or {}).items():
+        where = f"party_tasks.{site}"
+        for name, task in _mapping(f"{where}.tasks", _mapping(where, entry).get("tasks") or {}).items():
+            if name not in tasks:
+                raise ConfigError(f"{where} names a task {name!r} that the job lacks{suggestion(name, tasks)}")
+            for party in _parties(f"{where}.parties", entry.get("parties")):
+                overrides[name, party] = _mapping(f"{where}.{name}", _mapping(where, task).get("parameters") or {})
+    training = [name for name, task in ours.items() if (task.get("stage") or dag.get("stage")) != "predict"]
+    return [_task(name, ours[name], everyone, overrides) for name in training]
+
+
+def _task(
+    name: str, task: dict[str, Any], everyone: list[Party], overrides: dict[tuple[str, Party], dict[str, Any]]
+) -> Task:
+    present = _parties(f"task {name}: parties", task["parties"]) if task.get("parties") else everyone
+    by_role = {role: [party for party in present if party.role == role] for role in ("guest", "host", "arbiter")}
+    for role in ("guest", "arbiter"):
+        if len(by_role[role]) != 1:
+            raise ConfigError(f"task {name} needs one {role}, and has {len(by_role[role])}")
+    common = _mapping(f"task {name}: parameters", task.get("parameters") or {})
+    parameters = {party: {**common, **overrides.get((name, party), {})} for party in present}
+    for party, own in parameters.items():
+        known_keys(f"task {name}, {party}: parameters", own, _PARAMETERS)
+        conf = own["runner_conf"] = _mapping(f"task {name}, {party}: runner_conf", own.get("runner_conf") or {})
+        for key in (key for key in conf if str(key).endswith("_conf")):
+            _mapping(f"task {name}, {party}: {key}", conf[key] or {})
+    parties = Parties("", (*by_role["guest"], *by_role["host"]), by_role["arbiter"][0])
+    models = _mapping(f"task {name}: inputs", task.get("inputs") or {}).get("model") or {}
+    return Task(name, parties, parameters, "warm_start_model" in models)
+
+
+def _mapping(where: str, value: object) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ConfigError(f"{where} must be a mapping, and is {'missing' if value is None else repr(value)[:60]}")
+    return value
+
+
+def _parties(where: str, listed: object) -> list[Party]:
+    if not isinstance(listed, list) or not all(
+        isinstance(e, dict) and isinstance(e.get("party_id"), list) for e in listed
+    ):
+        raise ConfigError(f"{where} must be a list of entries such as {{role: guest, party_id: ['9999']}}")
+    roles = [choice(f"{where}: role", entry.get("role"), ("guest", "host", "arbiter", "local")) for entry in listed]
+    return [
+        Party(role, str(party_id)) for role, entry in zip(roles, listed, strict=True) for party_id in entry["party_id"]
+    ]

@@ -1,0 +1,73 @@
+"""What one party of a simulation runs: the real runner, with a reporter and an emulated link."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from fate.arch import Context
+from fate.components.core import Role
+
+from federatedml.deploy.processes import Emit
+from federatedml.framework.wire._channel import Channel
+from federatedml.nn._trainers import SecureFedAVGClient
+from federatedml.nn.model import TorchModel
+from federatedml.nn.runner import SecureRunner
+from federatedml.workloads.workload import Conf, score
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+    is_warning: bool
+
+
+def run_arbiter(ctx: Context, conf: Conf, emit: Emit) -> None:
+    _runner(SecureRunner, ctx, conf, emit).train()
+
+
+def run_client(
+    ctx: Context,
+    client: int,
+    conf: Conf,
+    data: tuple[Any, Any],
+    route: Callable[[Channel], Channel],
+    folder: Path,
+    emit: Emit,
+) -> str:
+    """Train on the first of `data`, and score on the second. Returns a digest of the final model."""
+    train, test = data
+
+    class Trainer(SecureFedAVGClient):
+        def _route(self, channel: Channel) -> Channel:
+            return route(channel)
+
+        def on_federation(self, ctx: Context, aggregator: Any, *args: Any, **kwargs: Any) -> None:
+            super().on_federation(ctx, aggregator, *args, **kwargs)
+            record = aggregator.last_round
+            if client in record.participants:
+                scorer = client == record.participants[0]
+                emit({**asdict(record), **score(self.model, test if scorer else None, runner.task_type)})
+
+    class Runner(SecureRunner):
+        _client_class = Trainer
+
+    runner = _runner(Runner, ctx, conf, emit)
+    runner.train(train, output_dir=str(folder))
+    return hashlib.sha256(TorchModel(runner.trainer.model).dump().data).hexdigest()
+
+
+def _runner(kind: type[SecureRunner], ctx: Context, conf: Conf, emit: Emit) -> SecureRunner:
+    class Forward(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            is_warning = record.levelno >= logging.WARNING
+            if is_warning or record.name.endswith("progress"):
+                emit(Notice(record.getMessage(), is_warning))
+
+    logging.getLogger("federatedml").addHandler(Forward())
+    runner = kind(**conf)
+    runner.set_context(ctx.sub_ctx("train"))
+    runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+    return runner

@@ -1,0 +1,181 @@
+"""A whole job on one machine: real FATE federation and the real runner, with no Flow."""
+
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from fate.arch import Context
+from fate.components.components.nn.nn_runner import load_model_dict_from_path
+
+from federatedml.deploy.links import Late, Throttled
+from federatedml.deploy.party import Notice, run_arbiter, run_client
+from federatedml.deploy.processes import Emit, Federation, local_parties
+from federatedml.errors import ConfigError, FlasheError
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._schedule import Schedule
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire._channel import ARBITER, Channel, Parties
+from federatedml.nn.model import TorchModel
+from federatedml.nn.runner import SecureRunner
+from federatedml.workloads.workload import Conf, Workload, sample, score
+
+REPORT_VERSION = 1
+_MODEL_FILE = "pytorch_model.bin"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """None leaves a setting as the workload's conf has it."""
+
+    workload: Workload
+    out: Path
+    scheme: str | None = None
+    args: Mapping[str, Any] = field(default_factory=dict)
+    rounds: int | None = None
+    seed: int | None = None
+    drops: Collection[tuple[int, int]] = ()  # (client, round)
+    bandwidth: float | None = None  # bits a second
+    rows_scored: int | None = None  # held-out rows to score after each round, if not all; the end takes all
+    parties: Parties | None = None
+
+
+class Simulator:
+    """Making one checks everything that can be checked before a process starts."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, workload = simulation, simulation.workload
+        self._conf = _runner_conf(simulation)
+        self._runner = SecureRunner(**self._conf)
+        fed_args = self._runner._fed_args
+        self._model = self._runner._new_model()
+        parties = local_parties(len(workload.shards))
+        if simulation.parties is not None:
+            parties = replace(simulation.parties, job=parties.job)
+        rounds = self._runner._planned_rounds()
+        if rounds is None:
+            raise ConfigError("the simulator counts in epochs: use num_train_epochs, and aggregate_strategy: epoch")
+        settings = Settings.parse(fed_args.aggregator, fed_args.aggregator_args)
+        self.plan = Plan(Terms(settings, rounds, TorchModel(self._model).tensors), parties)
+        self.plan.require_room(copies=2 * self.plan.clients)
+        for client, round_index in simulation.drops:
+            if not (0 <= client < self.plan.clients and 1 <= round_index <= rounds):
+                limits = f"clients are 0 to {self.plan.clients - 1}, and rounds 1 to {rounds}"
+                raise ConfigError(f"--drop {client}@{round_index} is outside the run: {limits}")
+
+    def run(
+        self,
+        on_round: Callable[[Conf], None] = lambda row: None,
+        on_notice: Callable[[Notice], None] = lambda notice: None,
+    ) -> Conf:
+        """Train, write the report and the model to `out`, and return the report."""
+        plan, out, started = self.plan, self.simulation.out, time.monotonic()
+        rows: dict[int, Conf] = {}
+
+        def on_event(party: int, event: Notice | Conf) -> None:
+            if isinstance(event, Notice):
+                on_notice(event)
+            elif party == event["participants"][0]:
+                rows[event["round"]] = self._in_label_units(event)
+                on_round(rows[event["round"]])
+            else:
+                rows.setdefault(event["round"], event)
+
+        silence = 2 * plan.settings.setup_timeout + 6 * plan.settings.round_timeout
+        federation = Federation(plan.parties, out / "logs", silence, plan.clients - plan.min_clients)
+        with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
+            try:
+                digests = federation.run(lambda *party: self._main(Path(scratch), *party), on_event)
+            except FlasheError:
+                for saved in sorted(Path(scratch).glob(f"*/{_MODEL_FILE}"))[:1]:
+                    shutil.copyfile(saved, out / "last_good_model.bin")
+                raise
+            del digests[ARBITER]
+            if len(set(digests.values())) != 1:
+                raise FlasheError(
+                    "the clients ended with different models: does this one change its own frozen tensors?"
+                )
+            shutil.copyfile(Path(scratch, str(min(digests)), _MODEL_FILE), out / _MODEL_FILE)
+        report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
+        (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
+        return report
+
+    def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
+        if party == ARBITER:
+            run_arbiter(ctx, self._conf, emit)
+            return None
+        workload, limit = self.simulation.workload, self.simulation.rows_scored
+        test = None if limit == 0 else sample(workload.test, limit, np.random.default_rng(0))
+        data = workload.shards[party], test
+        return run_client(
+            ctx, party, self._conf, data, lambda real: self._route(party, real), scratch / str(party), emit
+        )
+
+    def _route(self, client: int, channel: Channel) -> Channel:
+        if self.simulation.bandwidth:
+            channel = Throttled(channel, self.simulation.bandwidth)
+        missed = {round_index for who, round_index in self.simulation.drops if who == client}
+        return Late(channel, missed) if missed else channel
+
+    def _in_label_units(self, scores: Conf) -> Conf:
+        if "rmse" not in scores:
+            return scores
+        return {**scores, "rmse": scores["rmse"] * self.simulation.workload.inputs.get("label_scale", 1)}
+
+    def _report(self, rows: list[Conf], digests: dict[int, str], seconds: float) -> Conf:
+        simulation, plan = self.simulation, self.plan
+        self._model.load_state_dict(load_model_dict_from_path(str(simulation.out)))
+        torch.set_num_threads(1)  # a process whose thread pool has run cannot safely fork again
+        crypto = sum(row["encrypt_s"] + row["decrypt_s"] for row in rows)
+        return {
+            "version": REPORT_VERSION,
+            "workload": simulation.workload.name,
+            "data": simulation.workload.data,
+            "scheme": plan.settings.scheme,
+            "aggregator_args": self._conf["fed_args_conf"]["aggregator_args"],
+            "seed": self._conf["training_args_conf"]["seed"],
+            "clients": plan.clients,
+            "parameters": plan.layout.parameters,
+            "link": f"emulated, {simulation.bandwidth / 1e6:g} Mbit/s" if simulation.bandwidth else "local",
+            **self._in_label_units(score(self._model, simulation.workload.test, self._runner.task_type)),
+            "seconds": seconds,
+            "encryption_share": crypto / (crypto + sum(row["train_s"] + row["wait_s"] for row in rows)),
+            "model_sha256": {str(client): digests[client] for client in sorted(digests)},
+            "inputs": simulation.workload.inputs,
+            "rounds": rows,
+        }
+
+
+def _runner_conf(simulation: Simulation) -> Conf:
+    """The workload's conf, with the simulation's choices laid over it."""
+    workload = simulation.workload
+    fed = dict(workload.runner_conf.get("fed_args_conf") or {})
+    args = {**(fed.get("aggregator_args") or {}), **simulation.args}
+    if simulation.drops:
+        # A rehearsal should not wait an hour. Unless told how to treat silence, it should also survive.
+        if not {"round_timeout", "min_clients"} & set(args):
+            at_once = max(
+                len({who for who, when in simulation.drops if when == index}) for _, index in simulation.drops
+            )
+            args["min_clients"] = max(2, len(workload.shards) - at_once)
+        args.setdefault("round_timeout", workload.round_seconds)
+    fed.update(aggregator=simulation.scheme or fed.get("aggregator", "flashe"), aggregator_args=args)
+
+    training = {
+        "num_train_epochs": workload.rounds,
+        "seed": 0,
+        **(workload.runner_conf.get("training_args_conf") or {}),
+    }
+    if simulation.rounds is not None:
+        fed["aggregate_freq"] = Schedule.of(fed.get("aggregate_freq", 1), 0, training["num_train_epochs"]).every
+        training["num_train_epochs"] = simulation.rounds * fed["aggregate_freq"]
+    if simulation.seed is not None:
+        training["seed"] = simulation.seed
+    return {**workload.runner_conf, "fed_args_conf": fed, "training_args_conf": training}

@@ -1,0 +1,78 @@
+"""A client's side of one sum: it offers its share, and gets back a total that it has checked."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from federatedml.encoding._wide import WideCode
+from federatedml.errors import IntegrityError
+from federatedml.framework.client._session import Session
+from federatedml.framework.wire._channel import ARBITER, Lane
+from federatedml.framework.wire._link import Link
+from federatedml.framework.wire._messages import Message, Offer, Snapshot, Total
+from federatedml.kernel._reference import Array
+from federatedml.secureprotol.span import Span, Stream
+
+
+class FellBehindError(Exception):
+    """The arbiter answered with a later round's model, because it had gone on without us."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+
+
+@dataclass(frozen=True)
+class Sum:
+    values: Array
+    message: Total
+
+    @property
+    def senders(self) -> int:
+        return self.message.ciphertext._header.senders
+
+    @property
+    def participants(self) -> tuple[int, ...]:
+        return self.message.ciphertext.participants
+
+
+class Exchange:
+    def __init__(self, link: Link, session: Session, stream: Stream, round_index: int, values: ArrayLike) -> None:
+        self._link, self._session, self._plan = link, session, session.plan
+        self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
+        digits = self._code.encode(values)
+        self._span = Span(stream, round_index, 0, len(digits), self._plan.masking())
+        self._share = session.seal(digits, self._span)
+
+    def offer(self, positions: bytes = b"", pieces: Iterable[Message] = (), count: int = 0) -> None:
+        announce(self._link, Offer(self._share.ciphertext, self._share.tag, count, positions), pieces, self._session)
+
+    def total(self) -> Sum:
+        plan, round_index = self._plan, self._span.round_index
+        reply = self._link.next_from(ARBITER, Lane.CONTROL)
+        if isinstance(reply, Snapshot) and plan.allows_dropouts and 0 < round_index <= plan.rounds:
+            raise FellBehindError(reply)
+        if not isinstance(reply, Total):
+            raise self._link.surprise(ARBITER, reply)
+        senders = reply.ciphertext._header.senders
+        needed = plan.min_clients if round_index else plan.clients
+        if senders >> plan.clients or senders.bit_count() < needed:
+            raise IntegrityError(
+                f"the arbiter's sum in round {round_index} lists clients {list(reply.ciphertext.participants)}, "
+                f"but it takes at least {needed} of the job's {plan.clients}"
+            )
+        return Sum(self._code.decode(self._session.open(reply, self._span, senders)), reply)
+
+
+def announce(link: Link, head: Offer | Snapshot, pieces: Iterable[Message], session: Session) -> None:
+    """Send a message and the pieces that go with it.
+
+    If everyone is needed it goes first, and the arbiter adds pieces while we encrypt the next.
+    Otherwise it goes last, as proof that all are there, so dying midway cannot spoil a sum.
+    """
+    if not session.plan.allows_dropouts:
+        link.send(head)
+    for piece in pieces:
+        link.send(piece)
+    if session.plan.allows_dropouts:
+        link.send(head)

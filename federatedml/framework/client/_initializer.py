@@ -1,0 +1,100 @@
+"""The initializer, on each client: it gets the run's keys and the leader's first weights."""
+
+import hashlib
+import json
+import logging
+import secrets
+from collections.abc import Mapping
+
+from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._model import Model
+from federatedml.framework.client._session import Session
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._review import new_cipher
+from federatedml.framework.job._site import Site
+from federatedml.framework.wire._link import Link
+from federatedml.framework.wire._messages import Hello, Keys, Roster, Snapshot, Weights
+from federatedml.secureprotol.identity import Identity, is_signed
+from federatedml.secureprotol.prf import KEY_BYTES
+from federatedml.secureprotol.schemes._scheme import PrivacyKey
+from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
+
+logger = logging.getLogger(__name__)
+
+
+def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
+    site.permit(plan.settings)
+    for warning in plan.verdict.warnings:
+        logger.warning(warning)
+    run_key = RunKey()
+    leader, public_keys, setup = _meet(link, plan, site, run_key)
+
+    cipher = new_cipher(plan.settings, link.me, plan.clients)
+    if link.me == leader:
+        cipher.generate_key()
+        bundle = secrets.token_bytes(KEY_BYTES) + bytes(cipher.get_privacy_key())
+        link.send(Keys(tuple(run_key.seal(bundle, receiver, setup) for receiver in public_keys)))
+    else:
+        sealed = link.expect(Keys).sealed
+        bundle = run_key.unseal(bytes(sealed[0]) if sealed else b"", public_keys[leader], setup)
+        cipher.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
+
+    peers = [peer for peer in range(plan.clients) if peer != link.me and plan.verdict.pairwise]
+    pairwise = {peer: run_key.shared_with(public_keys[peer], setup) for peer in peers}
+    session = Session(plan, link.me, cipher, bundle[:KEY_BYTES], pairwise, setup)
+    _align(link, session, model, leader)
+    return session
+
+
+def _meet(link: Link, plan: Plan, site: Site, run_key: RunKey) -> tuple[int, list[bytes], bytes]:
+    """Swap public keys. Returns the leader, the keys, and a hash of all that this client was shown."""
+    parties, me, terms = plan.parties, plan.parties.clients[link.me], plan.terms.to_json()
+    agreed = hashlib.sha256(json.dumps([parties.job, parties.clients, parties.arbiter, terms]).encode()).digest()
+
+    def statement(client: int, public_key: bytes) -> bytes:
+        return b"flashe/v1/hello\0" + agreed + client.to_bytes(8, "little") + public_key
+
+    identity, pinned = site.identity(me), site.pinned(plan.settings, parties, me)
+    _check_own_key(identity, pinned, me.party_id)
+    link.send(Hello(terms, run_key.public, identity.sign(statement(link.me, run_key.public)) if identity else b""))
+
+    roster = link.expect(Roster)
+    keys = [bytes(key) for key in roster.public_keys]
+    whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
+    if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
+        raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
+    for number, client in enumerate(parties.clients):
+        signed = statement(number, keys[number]), bytes(roster.signatures[number])
+        if pinned and number != link.me and not is_signed(pinned[client.party_id], *signed):
+            raise IntegrityError(
+                f"the key shown for {client} is not signed by its pinned identity for this job: "
+                "the arbiter swapped it, or that site has another private key or none"
+            )
+    setup = hashlib.sha256(
+        b"".join([b"flashe/v1/setup\0", agreed, roster.leader.to_bytes(8, "little"), *keys])
+    ).digest()
+    advice = "identities are pinned" if pinned else "every site should see the same one"
+    logger.info("set-up fingerprint %s (%s)", setup[:16].hex("-", 2), advice)
+    return roster.leader, keys, setup
+
+
+def _check_own_key(identity: Identity | None, pinned: Mapping[str, str], party_id: str) -> None:
+    if pinned and identity is None:
+        raise ConfigError("identities are pinned, but this site's settings name no private_key: see `flashe keygen`")
+    if identity and pinned.get(party_id, identity.public) != identity.public:
+        raise ConfigError(f"the key pinned for party {party_id} is not this site's own, {identity.public}")
+
+
+def _align(link: Link, session: Session, model: Model, leader: int) -> None:
+    """Updates are differences, so all clients must start from one model."""
+    if link.me == leader:
+        snapshot, pieces = session.lock(0, [model.dump().data])
+        link.send(snapshot)
+        for piece in pieces:
+            link.send(piece)
+        return
+    snapshot = link.expect(Snapshot)
+    if (snapshot.round_index, snapshot.donor) != (0, leader):
+        raise IntegrityError("the first weights that the arbiter relayed are not the leader's")
+    size = len(model.dump())
+    model.load(session.unlock(snapshot, (link.expect(Weights) for _ in range(snapshot.pieces)), size))

@@ -1,0 +1,73 @@
+"""Work that a client does ahead of time while it waits for the arbiter (paper, section 5.3)."""
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+
+from federatedml.encoding._topk import permutation
+from federatedml.framework.client._selection import Dense
+from federatedml.framework.client._session import Session
+from federatedml.framework.wire._link import Link
+from federatedml.kernel._reference import Array
+from federatedml.secureprotol.span import Span, bitmap
+
+Chore = Callable[[], None]
+
+
+class Lookahead:
+    """Each method replaces the link's chores. A wrong guess at who will take part only wastes idle time."""
+
+    def __init__(self, link: Link, session: Session) -> None:
+        self._link, self._session, self._plan = link, session, session.plan
+        settings = self._plan.settings
+        self._budget = settings.precompute_mb * 2**20 if settings.precompute else 0
+        self._holds_order = settings.sparse and 8 * self._plan.layout.size <= self._budget
+        self._budget -= 8 * self._plan.layout.size * self._holds_order
+        self._orders: dict[int, Array] = {}
+        self._likely: Collection[int] = range(self._plan.clients)
+
+    def order(self, round_index: int) -> Array:
+        """A sparse round's permutation."""
+        if round_index in self._orders:
+            return self._orders.pop(round_index)
+        return permutation(self._session.order_key(round_index), self._plan.layout.size)
+
+    def before_upload(self, round_index: int) -> None:
+        if self._plan.settings.sparse:
+            self._queue(self._next_upload(round_index))
+        else:
+            spans = self._plan.spans(round_index, self._plan.masking())
+            self._queue(self._masks(spans, None), self._masks(spans, bitmap(self._likely)))
+
+    def after_upload(self, round_index: int, selection: Dense, invited: Collection[int]) -> None:
+        self._likely = invited
+
+        def coming_sum() -> Iterator[Chore]:
+            yield from self._masks(selection.spans(invited), bitmap(invited))
+
+        self._queue(coming_sum(), self._next_upload(round_index))
+
+    def during_download(self, round_index: int) -> None:
+        self._queue(self._next_upload(round_index))
+
+    def forget(self, round_index: int) -> None:
+        self._link.chores.clear()
+        self._session.cipher._forget(round_index)
+        self._orders = {index: order for index, order in self._orders.items() if index > round_index}
+
+    def _queue(self, *groups: Iterator[Chore]) -> None:
+        if self._plan.settings.precompute:
+            self._link.chores = deque(chore for group in groups for chore in group)
+
+    def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
+        return (partial(self._session.cipher._precompute, span, senders, self._budget) for span in spans)
+
+    def _next_upload(self, round_index: int) -> Iterator[Chore]:
+        """A sparse round's masks depend on its update, but its permutation does not."""
+        following = round_index + 1
+        if following > self._plan.rounds:
+            return
+        if not self._plan.settings.sparse:
+            yield from self._masks(self._plan.spans(following, self._plan.masking()), None)
+        elif self._holds_order:
+            yield lambda: self._orders.update({following: self.order(following)})

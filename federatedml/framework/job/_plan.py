@@ -1,0 +1,76 @@
+"""What every party works out alike from the agreed terms."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from federatedml.checks import size_text
+from federatedml.encoding._layout import Layout
+from federatedml.encoding._quantize import modulus_bits
+from federatedml.errors import ConfigError
+from federatedml.framework.job._review import new_cipher, review
+from federatedml.framework.job._terms import Terms
+from federatedml.framework.wire._channel import Parties
+from federatedml.kernel._reference import Array
+from federatedml.secureprotol.span import Masking, Span, Stream
+
+
+class Plan:
+    def __init__(self, terms: Terms, parties: Parties) -> None:
+        self.terms, self.parties, self.settings, self.rounds = terms, parties, terms.settings, terms.rounds
+        self.verdict = review(self.settings, parties)
+        self.layout = Layout(terms.tensors)
+        self.clients = len(parties.clients)
+        self.min_clients = self.settings.min_clients or self.clients
+        self.allows_dropouts = self.min_clients < self.clients
+        self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
+        cipher = new_cipher(self.settings, 0, self.clients)
+        self.verifies = self.settings.verify and cipher._encrypts
+        # Only if sums may leave clients out can two different ones both pass, as late as the last round.
+        self.has_closing = self.verifies and self.allows_dropouts
+        self.piece_width = cipher._piece_width
+        self.upload_bytes = cipher._value_bytes * self.layout.size * self.settings.percent(1) / 100
+        self.require_room(copies=2)
+
+    def agrees_first(self, round_index: int) -> bool:
+        """Whether a round opens with an exchange of ranges or positions."""
+        return self.sums_ranges(round_index) or self.settings.sparse
+
+    def sums_ranges(self, round_index: int) -> bool:
+        """The paper's rule needs a global update to fit to, and round 1 has none."""
+        return self.settings.clipping == "auto" or round_index == 1
+
+    def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
+        if not self.settings.cipher_class._masks:
+            return Masking.NONE
+        return adaptive_choice if self.settings.masking == "adaptive" else Masking[self.settings.masking.upper()]
+
+    def spans(self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None) -> list[Span]:
+        """The pieces of a round's update."""
+        spans = []
+        for start in range(0, self.layout.size, self.piece_width):
+            width = min(self.piece_width, self.layout.size - start)
+            within = positions and {
+                client: sent[slice(*sent.searchsorted((start, start + width)))] - start
+                for client, sent in positions.items()
+            }
+            spans.append(Span(Stream.UPDATE, round_index, start, width, masking, within))
+        return spans
+
+    def require_room(self, copies: int) -> None:
+        """FATE's queues hold an upload and its sum whole, however small the pieces are."""
+        needed, room = copies * self.upload_bytes, _memory() / 2
+        if needed > room:
+            raise ConfigError(
+                f"{self.settings.scheme} with these settings makes each upload of {self.layout.size:,} values about "
+                f"{size_text(self.upload_bytes)}. A round would hold {size_text(needed)}, and half of this machine's "
+                f"memory is {size_text(room)}. Use batch: true, aggregator: flashe or a smaller model"
+            )
+
+
+def _memory() -> int:
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total

@@ -1,0 +1,73 @@
+"""Whether settings are safe and workable for these parties. Every party asks, and so does `flashe check`."""
+
+from dataclasses import dataclass
+
+from federatedml.encoding._quantize import modulus_bits
+from federatedml.errors import ConfigError
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.wire._channel import Parties
+from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.span import MAX_CLIENTS
+
+
+@dataclass(frozen=True)
+class Verdict:
+    pairwise: bool
+    warnings: list[str]
+
+
+def new_cipher(settings: Settings, client: int, clients: int) -> Encrypt:
+    """A cipher with no key yet. It refuses parameters that could give a wrong sum."""
+    return settings.cipher_class._for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
+
+
+def review(settings: Settings, parties: Parties) -> Verdict:
+    clients = len(parties.clients)
+    if not 2 <= clients <= MAX_CLIENTS:
+        raise ConfigError(
+            f"a job needs 2 to {MAX_CLIENTS} clients (the guest and its hosts), and this one has {clients}"
+        )
+    if (settings.min_clients or clients) > clients:
+        raise ConfigError(f"min_clients is {settings.min_clients}, but the job has only {clients} clients")
+    cipher = new_cipher(settings, 0, clients)
+    if settings.sparse and cipher._batch > 1:
+        raise ConfigError(
+            f"top_percent cannot be used with batched {settings.scheme}: clients send different coordinates, and the "
+            "arbiter cannot line up values that share a ciphertext. Use aggregator: flashe, or batch: false"
+        )
+    if settings.identities and (unpinned := [c for c in parties.clients if c.party_id not in settings.identities]):
+        raise ConfigError(f"identities has no key for {unpinned[0]}: list every client, or none")
+    warnings = []
+    if not cipher._encrypts:
+        warnings.append(f"aggregator: {settings.scheme} encrypts nothing: the arbiter sees every update")
+    if (settings.min_clients or clients) == 2:
+        warnings.append("in a round with only two clients, each can work out the other's update from the sum")
+    pairwise = _use_pairwise(settings, parties)
+    if parties.at_arbiters_site and not pairwise and cipher._encrypts:
+        warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
+    return Verdict(pairwise, warnings)
+
+
+def _use_pairwise(settings: Settings, parties: Parties) -> bool:
+    obstacle = None
+    if not settings.cipher_class._masks:
+        obstacle = f"aggregator: {settings.scheme}"
+    elif settings.sparse:
+        obstacle = "top_percent"
+    elif (settings.min_clients or MAX_CLIENTS) < len(parties.clients):
+        obstacle = "a min_clients below the number of clients"
+    if settings.pairwise is True:
+        if obstacle:
+            raise ConfigError(f"pairwise masks need flashe and dense rounds with everyone, so not {obstacle}")
+        return True
+    if not parties.at_arbiters_site or not settings.cipher_class._encrypts:
+        return False
+    if settings.pairwise == "auto" and not obstacle:
+        return True
+    if not settings.allow_shared_arbiter:
+        raise ConfigError(
+            f"the arbiter shares its party id with {parties.at_arbiters_site}, so one site would hold the key and "
+            f"every upload. Pairwise masks prevent that, but are ruled out by {obstacle or 'pairwise: false'}. "
+            "Give the arbiter a party of its own, or accept the risk with allow_shared_arbiter: true"
+        )
+    return False

@@ -1,0 +1,115 @@
+"""`aggregator` and `aggregator_args`, parsed once. docs/configuration.md explains each key."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from federatedml.checks import choice, flag, known_keys, positive, whole
+from federatedml.errors import ConfigError
+from federatedml.secureprotol.identity import read_public
+from federatedml.secureprotol.schemes._registry import SCHEMES
+from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.span import MAX_CLIENTS
+
+STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
+_PAPER_WARMUP = (80.0, 40.0, 20.0)
+_MONTH = 30 * 24 * 3600
+_LOCAL_KEYS = ("precompute", "precompute_mb")  # the only ones on which clients may differ
+
+
+def _warmup(name: str, value: object) -> tuple[float, ...]:
+    if isinstance(value, bool):
+        return _PAPER_WARMUP if value else ()
+    if not isinstance(value, list | tuple):
+        raise ConfigError(f"{name} takes true, false or a list of percentages, not {value!r}")
+    return tuple(positive(name, stage, 100) for stage in value)
+
+
+def _auto_or_flag(name: str, value: object) -> bool | str:
+    if value != "auto" and not isinstance(value, bool):
+        raise ConfigError(f"{name} takes auto, true or false, not {value!r}")
+    return value if isinstance(value, bool) else "auto"
+
+
+def public_keys(name: str, value: object) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise ConfigError(f"{name} takes a mapping from party ids to public keys")
+    for party_id, key in value.items():
+        read_public(f"{name} of party {party_id}", key)
+    return {str(party_id): key for party_id, key in value.items()}
+
+
+_PARSERS: dict[str, Callable[[str, Any], Any]] = {
+    "bits": partial(whole, low=2, high=32),
+    "clipping": partial(choice, choices=("auto", "aciq")),
+    "masking": partial(choice, choices=("adaptive", "double", "single")),
+    "precompute": flag,
+    "precompute_mb": partial(whole, low=1, high=2**20),
+    "top_percent": partial(positive, high=100),
+    "warmup": _warmup,
+    "warmup_rounds": partial(whole, low=1, high=10**6),
+    "normalize": partial(choice, choices=("total", "senders")),
+    "setup_timeout": partial(positive, high=_MONTH),
+    "round_timeout": partial(positive, high=_MONTH),
+    "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
+    "verify": flag,
+    "pairwise": _auto_or_flag,
+    "allow_shared_arbiter": flag,
+    "identities": public_keys,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    scheme: str = "flashe"
+    bits: int = 16
+    clipping: str = "auto"
+    masking: str = "adaptive"
+    precompute: bool = True
+    precompute_mb: int = 256
+    top_percent: float = 100.0
+    warmup: tuple[float, ...] = ()
+    warmup_rounds: int = 10
+    normalize: str = "total"
+    setup_timeout: float = 600.0
+    round_timeout: float = 3600.0
+    min_clients: int | None = None
+    verify: bool = True
+    pairwise: bool | str = "auto"
+    allow_shared_arbiter: bool = False
+    identities: Mapping[str, str] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)  # the scheme's own keys, which it checks
+
+    @classmethod
+    def parse(cls, aggregator: object, args: object = None) -> "Settings":
+        scheme = choice("aggregator", aggregator, SCHEMES)
+        args = {} if args is None else args
+        if not isinstance(args, Mapping):
+            raise ConfigError(f"aggregator_args takes a mapping such as {{bits: 16}}, not {args!r}")
+        own = SCHEMES[scheme]._options
+        for key in args:
+            if key not in own and (takers := [name for name, other in SCHEMES.items() if key in other._options]):
+                raise ConfigError(f"{key} is a setting of {', '.join(takers)}, and the aggregator is {scheme}")
+        known_keys("aggregator_args", args, [*_PARSERS, *own])
+        parsed = {key: parse(key, args[key]) for key, parse in _PARSERS.items() if key in args}
+        settings = cls(scheme, options={key: args[key] for key in own if key in args}, **parsed)
+        if settings.warmup and not settings.sparse:
+            raise ConfigError("warmup leads up to sparse rounds: set top_percent below 100 too")
+        return settings
+
+    @property
+    def cipher_class(self) -> type[Encrypt]:
+        return SCHEMES[self.scheme]
+
+    @property
+    def sparse(self) -> bool:
+        return self.top_percent < 100
+
+    def percent(self, round_index: int) -> float:
+        stage = (round_index - 1) // self.warmup_rounds
+        return max(self.top_percent, self.warmup[stage] if stage < len(self.warmup) else 0)
+
+    def shared_args(self) -> dict[str, Any]:
+        """The `aggregator_args` that all clients must agree on, with defaults filled in."""
+        return {**{key: getattr(self, key) for key in _PARSERS if key not in _LOCAL_KEYS}, **self.options}

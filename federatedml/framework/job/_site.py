@@ -1,0 +1,83 @@
+"""A site's own settings. They come from a local file, so whoever writes a job conf cannot loosen them."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import yaml
+
+from federatedml.checks import flag, known_keys
+from federatedml.errors import ConfigError
+from federatedml.framework.job._settings import Settings, public_keys
+from federatedml.framework.wire._channel import Parties, Party
+from federatedml.secureprotol.identity import Identity
+
+MACHINE_FILE = Path("/etc/flashe/site.yaml")
+
+
+def user_file() -> Path:
+    return Path("~/.config/flashe/site.yaml").expanduser()
+
+
+@dataclass(frozen=True)
+class Site:
+    path: Path | None = None
+    private_key: str | None = None
+    trusted_keys: Mapping[str, str] = field(default_factory=dict)
+    require_encryption: bool = False
+
+    @classmethod
+    def find(cls) -> "Site":
+        """The machine's file outranks the environment, which a job might be able to set."""
+        if MACHINE_FILE.exists():
+            return cls.load(MACHINE_FILE)
+        if named := os.environ.get("FLASHE_SITE"):
+            return cls.load(Path(named))
+        return cls.load(user_file()) if user_file().exists() else cls()
+
+    @classmethod
+    def load(cls, path: Path) -> "Site":
+        try:
+            found = yaml.safe_load(path.read_bytes()) or {}
+        except OSError as error:
+            raise ConfigError(f"cannot read the site's settings {path}: {error.strerror}") from None
+        except yaml.YAMLError:
+            found = None  # the parser's message quotes the file, which may be a key by mistake
+        if not isinstance(found, dict) or not isinstance(found.get("private_key", ""), str):
+            raise ConfigError(
+                f"{path} must be a YAML mapping of private_key (a path), trusted_keys and require_encryption"
+            )
+        known_keys(str(path), found, ("private_key", "trusted_keys", "require_encryption"))
+        trusted = public_keys(f"{path}: trusted_keys", found.get("trusted_keys", {}))
+        required = flag(f"{path}: require_encryption", found.get("require_encryption", False))
+        return cls(path, found.get("private_key"), trusted, required)
+
+    def permit(self, settings: Settings | None) -> None:
+        """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
+        if not self.require_encryption:
+            return
+        if settings is None or not settings.cipher_class._encrypts:
+            fault = "an aggregator that shows the arbiter the model"
+        elif not settings.verify or settings.allow_shared_arbiter:
+            fault = "allow_shared_arbiter: true" if settings.verify else "verify: false"
+        else:
+            return
+        raise ConfigError(f"{self.path} has require_encryption, so this site refuses {fault}")
+
+    def identity(self, me: Party) -> Identity | None:
+        if self.path is None or self.private_key is None:
+            return None
+        return Identity.load(self.path.parent / Path(self.private_key.replace("{party_id}", me.party_id)).expanduser())
+
+    def pinned(self, settings: Settings, parties: Parties, me: Party) -> Mapping[str, str]:
+        """The clients' public keys by party id. If the site lists any, the job conf can add none."""
+        if not self.trusted_keys:
+            return settings.identities
+        for client in parties.clients:
+            trusted = self.trusted_keys.get(client.party_id)
+            if trusted is None and client != me:
+                raise ConfigError(f"{client} is in the job, but not among the trusted_keys of {self.path}")
+            if trusted and settings.identities.get(client.party_id, trusted) != trusted:
+                raise ConfigError(f"the job's key for {client} differs from the one that {self.path} trusts")
+        return self.trusted_keys

@@ -1,0 +1,80 @@
+"""What all clients must agree on before training: settings, rounds and the model's shape."""
+
+import json
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+from federatedml.encoding._layout import Tensor
+from federatedml.errors import ConfigError, FormatError
+from federatedml.framework.job._settings import Settings
+from federatedml.secureprotol.span import MAX_ROUND
+
+MAX_TENSORS = 100_000
+MAX_VALUES = 2**34
+
+
+@dataclass(frozen=True)
+class Terms:
+    settings: Settings
+    rounds: int
+    tensors: tuple[Tensor, ...]
+
+    def to_json(self) -> str:
+        fields = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors]
+        return json.dumps(fields, sort_keys=True, separators=(",", ":"))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Terms":
+        try:
+            scheme, args, rounds, listed = json.loads(text)
+            tensors = tuple(Tensor(name, tuple(shape), dtype, kind) for name, shape, dtype, kind in listed)
+        except (ValueError, TypeError, RecursionError):
+            raise FormatError("a client's terms are damaged") from None
+        if not (
+            _is_count(rounds, MAX_ROUND - 1)
+            and len(tensors) <= MAX_TENSORS
+            and all(map(_is_tensor, tensors))
+            and sum(tensor.size for tensor in tensors) <= MAX_VALUES
+        ):
+            raise FormatError(f"a client's terms are damaged, or exceed {MAX_TENSORS} tensors or {MAX_VALUES} values")
+        return cls(Settings.parse(scheme, args), rounds, tensors)
+
+    def require_same(self, name: str, other: "Terms", other_name: str) -> None:
+        require_same_settings(self.settings, name, other.settings, other_name)
+        if self.rounds != other.rounds:
+            raise ConfigError(
+                f"{other_name} would train for {other.rounds} rounds but {name} for {self.rounds}: "
+                "set the same num_train_epochs and aggregate_freq on every party"
+            )
+        for mine, theirs in zip_longest(self.tensors, other.tensors):
+            if mine != theirs:
+                raise ConfigError(
+                    f"{other_name} has {_describe(theirs)} where {name} has {_describe(mine)}: "
+                    "give every party the same model"
+                )
+
+
+def require_same_settings(settings: Settings, name: str, other: Settings, other_name: str) -> None:
+    mine, theirs = ({"aggregator": each.scheme, **each.shared_args()} for each in (settings, other))
+    for key in {**mine, **theirs}:
+        if mine.get(key) != theirs.get(key):
+            raise ConfigError(
+                f"{other_name} has {key}={theirs.get(key, 'its default')} but {name} has "
+                f"{key}={mine.get(key, 'its default')}: set the same aggregator and aggregator_args on every party"
+            )
+
+
+def _describe(tensor: Tensor | None) -> str:
+    return (
+        "no tensor" if tensor is None else f"{tensor.name} ({tensor.dtype} {tensor.kind}, shape {list(tensor.shape)})"
+    )
+
+
+def _is_count(value: Any, limit: int) -> bool:
+    return type(value) is int and 0 <= value <= limit
+
+
+def _is_tensor(tensor: Tensor) -> bool:
+    texts = all(isinstance(text, str) for text in (tensor.name, tensor.dtype, tensor.kind))
+    return texts and len(tensor.shape) <= 64 and all(_is_count(side, MAX_VALUES) for side in tensor.shape)

@@ -1,0 +1,159 @@
+"""Every message of the protocol, and its bytes. docs/wire-format.md specifies them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from federatedml.errors import FormatError
+from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext
+from federatedml.secureprotol.span import MAX_CLIENTS
+
+MAX_MESSAGE_BYTES = 2**30
+MAX_TEXT_BYTES = 2**24
+_MAGIC, _VERSION = b"FLMS", 1
+
+Blobs = tuple[Buffer, ...]
+
+
+@dataclass(frozen=True)
+class Hello:
+    """A client's terms, and its public key for this run."""
+
+    terms: str
+    public_key: Buffer
+    signature: Buffer
+
+
+@dataclass(frozen=True)
+class Roster:
+    leader: int
+    public_keys: Blobs
+    signatures: Blobs
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The run's secrets, sealed by the leader to each client."""
+
+    sealed: Blobs
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Announces the model as it stood after a round, in `Weights` that only clients can read."""
+
+    round_index: int
+    donor: int
+    pieces: int
+
+
+@dataclass(frozen=True)
+class Weights:
+    locked: Buffer
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A client's share of a small sum. It announces the `Piece`s of an update, if one goes with it."""
+
+    ciphertext: Ciphertext
+    tag: int
+    pieces: int
+    positions: Buffer
+
+
+@dataclass(frozen=True)
+class Total:
+    """The sum of the offers. In a sparse round it has every sender's positions, and the masking."""
+
+    ciphertext: Ciphertext
+    tag: int
+    masking: int
+    positions: Blobs
+    donor: int  # the number of the client that is asked for a snapshot, plus one; 0 for none
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Part of an update, or of the sum of the updates."""
+
+    ciphertext: Ciphertext
+    tag: int
+
+
+@dataclass(frozen=True)
+class Abort:
+    reason: str
+    fatal: int  # whether the job must stop even if it can do without the sender
+
+
+@dataclass(frozen=True)
+class Bye:
+    pass
+
+
+Message = Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye
+_KINDS: tuple[type[Message], ...] = (Hello, Roster, Keys, Snapshot, Weights, Offer, Total, Piece, Abort, Bye)
+
+
+def encode(message: Message) -> bytes:
+    parts: list[Buffer] = [_MAGIC, bytes([_VERSION, _KINDS.index(type(message))])]
+    for value in vars(message).values():
+        if isinstance(value, int):
+            parts.append(value.to_bytes(8, "little"))
+        elif isinstance(value, tuple):
+            parts.append(len(value).to_bytes(8, "little"))
+            for blob in value:
+                parts += _sized([blob])
+        elif isinstance(value, Ciphertext):
+            parts += _sized(value._parts())
+        else:
+            parts += _sized([value.encode() if isinstance(value, str) else value])
+    return b"".join(parts)
+
+
+def decode(data: bytes) -> Message:
+    """Blobs and ciphertexts are views of `data`, so a false size allocates nothing."""
+    if len(data) < 6 or not data.startswith(_MAGIC):
+        raise FormatError("these bytes are not a message")
+    if data[4] != _VERSION or data[5] >= len(_KINDS):
+        raise FormatError(
+            f"the message is of protocol version {data[4]}: install one release of fate-flashe everywhere"
+        )
+    kind: Any = _KINDS[data[5]]
+    reader = _Reader(memoryview(data)[6:])
+    message: Message = kind(*[reader.read(field.type) for field in dataclasses.fields(kind)])
+    if len(reader.rest):
+        raise FormatError("the message is longer than its fields")
+    return message
+
+
+def _sized(parts: list[Buffer]) -> list[Buffer]:
+    return [sum(map(len, parts)).to_bytes(8, "little"), *parts]
+
+
+class _Reader:
+    def __init__(self, data: memoryview) -> None:
+        self.rest = data
+
+    def read(self, field_type: Any) -> Any:
+        if field_type is int:
+            return self._number()
+        if field_type == Blobs:
+            return tuple(self._take(self._number()) for _ in range(self._number(MAX_CLIENTS)))
+        if field_type is str:
+            return str(self._take(self._number(MAX_TEXT_BYTES)), "utf-8", "replace")
+        blob = self._take(self._number())
+        return Ciphertext._parse(blob) if field_type is Ciphertext else blob
+
+    def _number(self, limit: int = 2**64) -> int:
+        number = int.from_bytes(self._take(8), "little")
+        if number > limit:
+            raise FormatError(f"a field of the message claims a size of {number}, and the limit is {limit}")
+        return number
+
+    def _take(self, size: int) -> memoryview:
+        if size > len(self.rest):
+            raise FormatError("the message is cut short")
+        taken, self.rest = self.rest[:size], self.rest[size:]
+        return taken

@@ -1,0 +1,70 @@
+"""The roles, as subclasses of FATE's `Aggregator`."""
+
+import time
+
+import torch
+from fate.arch import Context
+from fate.ml.aggregator.base import Aggregator
+
+from federatedml.framework._roles import start_arbiter, start_client
+from federatedml.framework.client._executor import ClientRound
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._site import Site
+from federatedml.framework.wire._link import Link
+from federatedml.nn._board import Board
+from federatedml.nn.model import TorchModel
+
+
+class AggregatorClient(Aggregator):  # type: ignore[misc]
+    def __init__(
+        self, ctx: Context, link: Link, settings: Settings, rounds: int, module: torch.nn.Module, samples: int
+    ) -> None:
+        super().__init__(ctx, settings.scheme)
+        self._link = link
+        self._executor = start_client(link, settings, rounds, TorchModel(module), samples, Site.find())
+        self._board = Board(ctx, self._executor.plan)
+        self._losses: list[torch.Tensor] = []
+        self.last_round = ClientRound(0)
+        self.start_clock()
+
+    @property
+    def finished(self) -> bool:
+        return self._executor.finished
+
+    def start_clock(self) -> None:
+        self._training_since = time.perf_counter()
+
+    def loss_aggregation(self, ctx: Context, loss: torch.Tensor) -> None:
+        """Note a step's loss. The mean travels, encrypted, with the round's update."""
+        self._losses.append(loss.detach().float())
+
+    def model_aggregation(self, ctx: Context, model: torch.nn.Module) -> torch.nn.Module:
+        train_s = time.perf_counter() - self._training_since
+        # Mixed precision skips a step whose loss overflowed, and so does the mean.
+        losses = torch.stack(self._losses) if self._losses else torch.zeros(0)
+        finite, self._losses = losses[losses.isfinite()], []
+        self.last_round = self._executor.aggregate(float(finite.mean()) if len(finite) else 0.0)
+        self.last_round.train_s = train_s
+        self._board.client_round(self.last_round)
+        return model
+
+    def finish(self) -> None:
+        self._executor.finish()
+        self._board.close(self._link.bytes_sent + self._link.bytes_received)
+
+
+class AggregatorServer(Aggregator):  # type: ignore[misc]
+    def __init__(self, ctx: Context, link: Link) -> None:
+        super().__init__(ctx)
+        self._link = link
+        self._aggregator = start_arbiter(link)
+        self._board = Board(ctx, self._aggregator.plan)
+        self.rounds = self._aggregator.plan.rounds
+
+    def model_aggregation(self, ctx: Context) -> None:
+        """The loss is summed along with the model, and the arbiter can read neither."""
+        self._board.arbiter_round(self._aggregator.aggregate())
+
+    def finish(self) -> None:
+        self._aggregator.finish()
+        self._board.close(self._link.bytes_sent + self._link.bytes_received)

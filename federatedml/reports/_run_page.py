@@ -1,0 +1,43 @@
+"""The page that a simulation leaves beside its report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from federatedml.checks import size_text
+from federatedml.reports._figures import lines, stacked_bars
+from federatedml.reports._page import Page, Table
+
+PHASES = {"training": "train_s", "encryption": "encrypt_s", "decryption": "decrypt_s", "waiting and transfer": "wait_s"}
+
+
+def write_run_page(report: dict[str, Any], path: Path) -> None:
+    rounds, page = report["rounds"], Page(f"{report['workload']} under {report['scheme']}")
+    facts = [
+        ("Data", report["data"]),
+        ("Clients", str(report["clients"])),
+        ("Parameters", f"{report['parameters']:,}"),
+        ("Settings", ", ".join(f"{key}={value}" for key, value in report["aggregator_args"].items()) or "defaults"),
+        ("Link", report["link"]),
+        *((f"Held-out {key}", f"{report[key]:.4f}") for key in ("accuracy", "rmse") if report.get(key) is not None),
+        ("Upload a round", size_text(mean(row["bytes_up"] for row in rounds))),
+        ("Time on encryption", f"{report['encryption_share']:.2%}"),
+    ]
+    page.table(Table("The run", ("What", "Value"), facts))
+    curves = {"Training loss": "loss", "Held-out accuracy": "accuracy", "Held-out RMSE": "rmse"}
+    panels = {title: {key: points} for title, key in curves.items() if (points := curve(rounds, key))[0]}
+    page.heading("Curves")
+    page.figure(lines(panels, "round"), "The loss is the clients' weighted mean, summed with their updates.")
+    page.heading("Where a round's time goes")
+    seconds = {phase: mean(row[key] for row in rounds) for phase, key in PHASES.items()}
+    caption = "One client's mean: " + ", ".join(f"{phase} {1000 * value:.1f} ms" for phase, value in seconds.items())
+    page.figure(
+        stacked_bars({"": {report["scheme"]: seconds}}, "seconds"), caption + ". All parties shared one machine."
+    )
+    page.write(path, report)
+
+
+def curve(rounds: Sequence[dict[str, Any]], key: str) -> tuple[list[float], list[float]]:
+    scored = [row for row in rounds if row.get(key) is not None]
+    return [row["round"] for row in scored], [row[key] for row in scored]

@@ -1,0 +1,73 @@
+"""A site's long-lived Ed25519 identity, with which it signs its key for each run."""
+
+import base64
+import os
+from pathlib import Path
+
+from Crypto.PublicKey import ECC
+from Crypto.Signature import eddsa
+
+from federatedml.errors import ConfigError
+
+_PREFIX = "flashe1-"
+
+
+class Identity:
+    def __init__(self, private: ECC.EccKey) -> None:
+        self._private = private
+        raw = private.public_key().export_key(format="raw")
+        self.public = _PREFIX + base64.urlsafe_b64encode(raw).decode().rstrip("=")
+
+    @classmethod
+    def create(cls, path: Path) -> "Identity":
+        """Write a new key as PKCS #8, for its owner alone. An existing file is never replaced."""
+        private = ECC.generate(curve="Ed25519")
+        try:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                file.write(private.export_key(format="PEM") + "\n")
+        except FileExistsError:
+            raise ConfigError(f"{path} already exists, and was left as it is: name another file") from None
+        except OSError as error:
+            raise ConfigError(f"cannot write {path}: {error.strerror}") from None
+        return cls(private)
+
+    @classmethod
+    def load(cls, path: Path) -> "Identity":
+        try:
+            text, mode = path.read_bytes(), path.stat().st_mode
+        except OSError as error:
+            raise ConfigError(
+                f"cannot read the site's key {path}: {error.strerror}. `flashe keygen` makes one"
+            ) from None
+        if mode & 0o077:
+            raise ConfigError(f"other users can read the site's key: run `chmod 600 {path}`")
+        try:
+            private = ECC.import_key(text)
+        except (ValueError, IndexError):
+            private = None
+        if private is None or private.curve != "Ed25519" or not private.has_private():
+            raise ConfigError(f"{path} is not a private key from `flashe keygen`")
+        return cls(private)
+
+    def sign(self, message: bytes) -> bytes:
+        return eddsa.new(self._private, "rfc8032").sign(message)
+
+
+def read_public(name: str, text: object) -> ECC.EccKey:
+    try:
+        if isinstance(text, str) and text.startswith(_PREFIX):
+            return eddsa.import_public_key(base64.urlsafe_b64decode(text.removeprefix(_PREFIX) + "="))
+    except ValueError:
+        pass
+    # The text is not repeated, since it may be a private key in the wrong place.
+    raise ConfigError(f"{name} takes a public key as `flashe keygen` prints it, starting with {_PREFIX}")
+
+
+def is_signed(public: str, message: bytes, signature: bytes) -> bool:
+    verifier = eddsa.new(read_public("an identity", public), "rfc8032")
+    try:
+        verifier.verify(message, signature)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,172 @@
+"""FLASHE (paper, section 3.3): c = m + F(i, j) - F(i, j + 1), modulo 2**modulus_bits."""
+
+import secrets
+import threading
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from federatedml.checks import choice
+from federatedml.errors import FormatError, MaskReuseError
+from federatedml.kernel._dispatch import loops_for, pack, unpack
+from federatedml.kernel._reference import ROW, Array, lane, packed_size, signed_lane
+from federatedml.kernel._scaled import RowSums, Source, Target
+from federatedml.secureprotol.prf import KEY_BYTES, Keystream, derive, summed_blocks
+from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
+from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext, Header, expect_size
+from federatedml.secureprotol.span import Masking, Span
+
+# For each (key, client, stream, round), a bitmap of the rows of coordinates encrypted so far. It
+# is shared by all ciphers in the process, so a second object with the same key is no way around it.
+_spent: dict[tuple[bytes, int, int, int], int] = {}
+_spent_lock = threading.Lock()
+
+
+class _FlasheCiphertext(Ciphertext, scheme_id=1):
+    @classmethod
+    def _load(cls, header: Header, data: memoryview) -> Array:
+        if header.masking == Masking.NONE or header.parameters:
+            raise FormatError("the ciphertext is damaged: its header does not fit FLASHE")
+        expect_size(data, packed_size(header.length, header.modulus_bits))
+        return np.frombuffer(data, np.uint8)
+
+    def _dump(self) -> list[Buffer]:
+        return [self._body.data]
+
+    def _add(self, body: Array) -> Array:
+        bits, total = self._header.modulus_bits, np.empty_like(body)
+        loops_for(bits).add_packed(self._body, body, bits, len(self), total)
+        return total
+
+    def _widen(self, places: Array, length: int) -> Array:
+        bits = self._header.modulus_bits
+        values = np.zeros(length, signed_lane(bits))
+        values[places] = unpack(self._body, bits, len(self))
+        return pack(values, bits)
+
+
+class FlasheEncrypt(Encrypt):
+    """Hides a vector under AES-256 masks that add up. A ciphertext is as small as its plaintext.
+
+    Every client needs a number of its own, and may encrypt once a round. A second encryption
+    raises `MaskReuseError`. That guard lives in this process's memory: never use a key again
+    after a restart. With `masking="double"`, decrypting a sum of neighbours takes two masks;
+    with `"single"`, encrypting takes one and decrypting takes one for each participant.
+    """
+
+    _ciphertext = _FlasheCiphertext
+    _masks = True
+
+    def __init__(self, client: int = 0, modulus_bits: int = 32, *, masking: str = "double") -> None:
+        super().__init__(client, modulus_bits)
+        self._masking = Masking[choice("masking", masking, ("double", "single")).upper()]
+        self._value_bytes = self._bits / 8
+        self._lane = lane(self._bits)
+        self._secret = b""
+        self._pairwise: Mapping[int, bytes] = {}
+        self._keystreams: dict[tuple[int, int, int, bool], Keystream] = {}
+        self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
+
+    def _new_secret(self) -> bytes:
+        return secrets.token_bytes(KEY_BYTES)
+
+    def _use_secret(self, secret: bytes) -> bytes:
+        if len(secret) != KEY_BYTES:
+            raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
+        self._secret, self._keystreams, self._ready = secret, {}, {}
+        return b""
+
+    def _use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
+        """Also add a mask for each other client, which that client subtracts. Dense spans only."""
+        self._pairwise = secrets
+        self._keystreams.clear()
+
+    def _encrypt_body(self, values: Array, span: Span) -> Array:
+        packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self._bits)
+        for at, plus, minus in self._mask_blocks(span, None):
+            loops.mask_and_pack(lanes[at : at + len(plus)], plus, minus, self._bits, len(values), at, packed)
+        return packed
+
+    def _decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
+        values, loops = np.empty(span.length, signed_lane(self._bits)), loops_for(self._bits)
+        for at, plus, minus in self._mask_blocks(span, senders):
+            loops.unpack_and_mask(body, minus, plus, self._bits, len(values), at, values[at : at + len(plus)])
+        return values
+
+    def _encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
+        packed, loops = self._spend(span), loops_for(self._bits, source.values)
+        for at, plus, minus in self._mask_blocks(span, None):
+            loops.seal_floats(*source, *rows, plus, minus, self._bits, at, packed)
+        return packed
+
+    def _open_into(self, target: Target, ciphertext: Ciphertext, span: Span, rows: RowSums) -> None:
+        (ends, steps, out), loops = target, loops_for(self._bits, target.out)
+        for at, plus, minus in self._mask_blocks(span, self._senders_of(ciphertext, span)):
+            loops.open_floats(ciphertext._body, ends, steps, *rows, minus, plus, self._bits, at, out)
+
+    def _precompute(self, span: Span, senders: int | None, budget: int) -> None:
+        if self._pairwise and senders is None:
+            return  # pairwise secrets change just before each upload
+        held = sum(mask.nbytes for mask in list(self._ready.values()))
+        if _place(span, senders) in self._ready or held + span.length * self._lane.itemsize > budget:
+            return
+        mask = np.empty(span.length, self._lane)
+        for at, plus, minus in self._mask_blocks(span, senders):
+            np.subtract(plus, 0 if minus is None else minus, out=mask[at : at + len(plus)])
+        self._ready[_place(span, senders)] = mask
+
+    def _forget(self, round_index: int) -> None:
+        self._ready = {place: mask for place, mask in self._ready.items() if place[0] > round_index}
+
+    def _spend(self, span: Span) -> Array:
+        """Claim a span's masks, once only, and return room for its ciphertext."""
+        self.get_privacy_key()
+        first, last = span.start // ROW, (span.start + span.width - 1) // ROW
+        rows = (2 << last) - (1 << first)
+        owner = self._key_id, self._client, span.stream, span.round_index
+        with _spent_lock:
+            if _spent.get(owner, 0) & rows:
+                raise MaskReuseError(
+                    f"client {self._client} has already encrypted in round {span.round_index} under this key: "
+                    "use the next round_index, or generate a new key"
+                )
+            _spent[owner] = _spent.get(owner, 0) | rows
+        return np.empty(packed_size(span.length, self._bits), np.uint8)
+
+    def _mask_blocks(self, span: Span, senders: int | None) -> Iterator[tuple[int, Array, Array | None]]:
+        """The mask on a sum of `senders`, or on our own upload: offset, part added, part subtracted."""
+        if (ready := self._ready.pop(_place(span, senders), None)) is not None:
+            return iter([(0, ready, None)])
+        if span.positions is not None:
+            return iter([(0, self._sparse_mask(span, span.positions), None)])
+        added, subtracted = dense_terms(1 << self._client if senders is None else senders, span.masking)
+        plus = [self._keystream(span, number) for number in added]
+        minus = [self._keystream(span, number) for number in subtracted]
+        for peer in self._pairwise if senders is None else ():
+            (plus if self._client < peer else minus).append(self._keystream(span, peer, pairwise=True))
+        return summed_blocks(plus, minus, span.start, span.width, self._lane)
+
+    def _sparse_mask(self, span: Span, positions: Mapping[int, Array]) -> Array:
+        mask = np.zeros(span.width, self._lane)
+        for number, sign, where in sparse_terms(positions, span.width, span.masking):
+            term = self._keystream(span, number).at(where + span.start, self._lane)
+            np.add.at(mask, where, term if sign > 0 else -term)
+        return mask[span.covered]
+
+    def _keystream(self, span: Span, number: int, pairwise: bool = False) -> Keystream:
+        """F(i, j) for round i and mask j. The pieces of a large vector share it."""
+        name = span.stream, span.round_index, number, pairwise
+        if (keystream := self._keystreams.get(name)) is None:
+            if pairwise:
+                key = derive(self._pairwise[number], "pairwise-mask", span.stream, span.round_index)
+            else:
+                key = derive(self._secret, "mask", span.stream, span.round_index, number)
+            if len(self._keystreams) >= 4096:
+                self._keystreams.clear()
+            keystream = self._keystreams[name] = Keystream(key)
+        return keystream
+
+
+def _place(span: Span, senders: int | None) -> tuple[int, int, int, int, int, int | None]:
+    return span.round_index, span.stream, span.start, span.length, span.masking, senders

@@ -1,0 +1,130 @@
+"""A workload is a runner conf, one data set for each client, and held-out rows to score on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from federatedml.errors import DataError
+from federatedml.kernel._reference import Array
+from federatedml.nn.runner import SecureRunner
+
+Conf = dict[str, Any]
+
+
+class Rows(torch.utils.data.Dataset[tuple[torch.Tensor, torch.Tensor]]):
+    def __init__(
+        self, inputs: Array, targets: Array, prepare: Callable[[torch.Tensor], torch.Tensor] | None = None
+    ) -> None:
+        self.inputs, self.targets, self._prepare = inputs, targets, prepare
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, torch.Tensor]:
+        row = torch.tensor(self.inputs[index])
+        return self._prepare(row) if self._prepare else row, torch.tensor(self.targets[index])
+
+    def take(self, indices: Array | slice) -> "Rows":
+        return Rows(self.inputs[indices], self.targets[indices], self._prepare)
+
+
+def sample(rows: Any, limit: int | None, rng: np.random.Generator) -> Any:
+    """At most `limit` rows of any data set."""
+    if limit is None or limit >= len(rows):
+        return rows
+    return torch.utils.data.Subset(rows, rng.permutation(len(rows))[:limit].tolist())
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    data: str  # what it is trained on, to be said beside every result
+    runner_conf: Conf
+    shards: Sequence[Any]
+    test: Any  # a data set, or None
+    rounds: int = 20
+    round_seconds: float = 10  # ample for one round, as a rehearsal's timeout
+    inputs: Conf = field(default_factory=dict)  # how to prepare a row for the trained model
+
+
+def loaded_by_job(conf: Conf, train: Sequence[Path], test: Path | None) -> Workload:
+    """A job with a `dataset_conf` reads each path with its own class."""
+
+    def load(path: Path) -> Any:
+        return SecureRunner(**conf)._prepare_data(str(path), path.name)
+
+    return Workload(
+        "your data", ", ".join(path.name for path in train), conf, list(map(load, train)), test and load(test)
+    )
+
+
+def item(module: str, name: str, **kwargs: Any) -> Conf:
+    """How a runner conf names a class and its arguments."""
+    return {"module_name": module, "item_name": name, "kwargs": kwargs}
+
+
+def mlp(inputs: int, hidden: int, outputs: int) -> Conf:
+    layers = [
+        item("torch.nn", "Linear", in_features=inputs, out_features=hidden),
+        item("torch.nn", "ReLU"),
+        item("torch.nn", "Linear", in_features=hidden, out_features=outputs),
+    ]
+    return item("fate.components.components.nn.torch.base", "load_seq", seq_conf=dict(enumerate(layers)))
+
+
+def adam_conf(model: Conf, rate: float, batch_size: int, task_type: str = "multi") -> Conf:
+    losses = {
+        "multi": item("torch.nn", "CrossEntropyLoss"),
+        "causal_lm": item("torch.nn", "CrossEntropyLoss", ignore_index=0),
+        "regression": item("torch.nn", "MSELoss"),
+    }
+    return {
+        "task_type": task_type,
+        "model_conf": model,
+        "optimizer_conf": item("torch.optim", "Adam", lr=rate),
+        "loss_conf": losses[task_type],
+        "training_args_conf": {"per_device_train_batch_size": batch_size},
+    }
+
+
+def deal(rows: Rows, clients: int, rng: np.random.Generator, non_iid: bool = False) -> list[Rows]:
+    """Equal random shares, or each class in shares drawn from Dirichlet(0.5)."""
+    if len(rows) < clients:
+        raise DataError(f"{len(rows)} rows cannot be dealt to {clients} clients")
+    order = rng.permutation(len(rows))
+    owners = np.arange(len(rows)) % clients
+    if non_iid:
+        labels = rows.targets[order]
+        for label in np.unique(labels):
+            places = clients + np.flatnonzero(labels[clients:] == label)  # everyone keeps a first row
+            owners[places] = rng.choice(clients, len(places), p=rng.dirichlet([0.5] * clients))
+    return [rows.take(order[owners == client]) for client in range(clients)]
+
+
+@torch.no_grad()
+def score(model: torch.nn.Module, test: Any, task_type: str) -> dict[str, float | None]:
+    """Accuracy on held-out rows, or for a regression their root mean square error."""
+    if test is None or task_type == "others":
+        return {"accuracy": None}
+    was_training, total, count = model.training, 0.0, 0
+    model.eval()
+    # With a generator of its own, the loader leaves training's random numbers alone.
+    for inputs, targets in torch.utils.data.DataLoader(test, batch_size=256, generator=torch.Generator()):
+        outputs = model(inputs)
+        if task_type == "regression":
+            marks = (outputs.reshape(targets.shape) - targets) ** 2
+        elif outputs.ndim == 1 or outputs.shape[1] == 1:
+            marks = (outputs.flatten() > 0.5) == targets.flatten()
+        else:
+            guesses = outputs.argmax(1)
+            marks = guesses == targets.reshape(guesses.shape)
+            marks = marks[targets != 0] if task_type == "causal_lm" else marks
+        total, count = total + float(marks.sum()), count + marks.numel()
+    model.train(was_training)
+    return (
+        {"accuracy": None, "rmse": (total / count) ** 0.5} if task_type == "regression" else {"accuracy": total / count}
+    )

@@ -1,0 +1,274 @@
+"""An arbiter that does not follow the protocol."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from federatedml import ConfigError, IntegrityError
+from federatedml.encoding._positions import decode_positions, encode_positions
+from federatedml.framework.arbiter._aggregator import add
+from federatedml.framework.client._session import Session
+from federatedml.framework.job._site import Site
+from federatedml.framework.wire._channel import ARBITER
+from federatedml.framework.wire._messages import Keys, Offer, Piece, Roster, Total, Weights, decode
+from federatedml.kernel._dispatch import pack, unpack
+from federatedml.secureprotol.identity import Identity
+from federatedml.secureprotol.span import Masking, Span, Stream
+from federatedml.secureprotol.tags import PRIME
+from federatedml.secureprotol.transport import RunKey
+from tests.framework.memory import SIZE, federate, step_of
+
+
+def values_of(message):
+    return unpack(message.ciphertext._body, message.ciphertext._header.modulus_bits, len(message.ciphertext))
+
+
+def altered(message, values=None, **header):
+    old = message.ciphertext
+    body = old._body if values is None else pack(values, old._header.modulus_bits)
+    return replace(message, ciphertext=type(old)(old._header._replace(**header), body))
+
+
+def shifted(message, by):
+    values = values_of(message)
+    values[3] ^= by
+    return altered(message, values)
+
+
+def with_upload(total, upload, times):
+    return replace(
+        altered(total, values_of(total) + times * values_of(upload)), tag=(total.tag + times * upload.tag) % PRIME
+    )
+
+
+class Cheat:
+    """Sees all traffic, and rewrites what the arbiter sends at one step of round 2."""
+
+    def __init__(self, step, change):
+        self.step, self.change, self.seen = step, change, {}
+
+    def __call__(self, sender, receiver, message):
+        self.seen[sender, step_of(message)] = message
+        if sender == ARBITER and step_of(message) == (*self.step, 2):
+            return self.change(message, self)
+        return None
+
+    def upload(self, client, round_index=2):
+        kind, stream = self.step
+        return self.seen[client, (Offer if kind is Total else Piece, stream, round_index)]
+
+
+def swap_in(total, cheat, replayed):
+    return with_upload(with_upload(total, cheat.upload(1), -1), replayed, 1)
+
+
+ATTACKS = {
+    "a flipped bit": lambda total, cheat: shifted(total, 1),
+    "a shift by half the modulus": lambda total, cheat: shifted(total, 1 << total.ciphertext._header.modulus_bits - 1),
+    "an upload left out": lambda total, cheat: with_upload(total, cheat.upload(1), -1),
+    "an upload left out openly": lambda total, cheat: altered(with_upload(total, cheat.upload(1), -1), senders=0b101),
+    "an upload added twice": lambda total, cheat: with_upload(total, cheat.upload(1), 1),
+    "an upload from another round": lambda total, cheat: swap_in(total, cheat, cheat.upload(1, 1)),
+    "the last round's sum": lambda total, cheat: altered(cheat.seen[ARBITER, (*cheat.step, 1)], round_index=2),
+    "a false participant list": lambda total, cheat: altered(total, senders=0b011),
+    "a client that does not exist": lambda total, cheat: altered(total, senders=0b1111),
+    "a wrong tag": lambda total, cheat: replace(total, tag=total.tag ^ 1),
+}
+STEPS = [(Piece, Stream.UPDATE), (Total, Stream.RANGES), (Total, Stream.LOSS)]
+
+
+def assert_caught(run, clients=(0, 1, 2), good_round=1):
+    assert any(isinstance(run.errors.get(client), IntegrityError) for client in clients), run.errors
+    for client in clients:
+        assert client in run.errors
+        assert max(run.after[client]) == good_round
+        assert (run.models[client].weights == run.after[client][good_round]).all()
+
+
+@pytest.mark.parametrize("step", STEPS, ids=lambda step: step[1].name)
+@pytest.mark.parametrize("attack", ATTACKS)
+@pytest.mark.parametrize("args", [{}, {"pairwise": True}], ids=["shared", "pairwise"])
+def test_a_forged_sum_stops_the_job_with_the_last_good_model(attack, step, args):
+    assert_caught(federate(intercept=Cheat(step, ATTACKS[attack]), check=False, **args))
+
+
+@pytest.mark.parametrize("attack", ["a flipped bit", "a shift by half the modulus", "a false participant list"])
+@pytest.mark.parametrize("args", [{"top_percent": 10}, {"min_clients": 2}], ids=str)
+def test_also_in_sparse_rounds_and_where_dropouts_are_allowed(attack, args):
+    assert_caught(federate(intercept=Cheat(STEPS[0], ATTACKS[attack]), check=False, **args))
+
+
+def test_without_verification_a_forgery_goes_through():
+    assert federate(intercept=Cheat(STEPS[0], ATTACKS["a shift by half the modulus"]), verify=False).error(2) > 0.01
+
+
+def test_an_upload_from_another_job():
+    earlier = Cheat(STEPS[0], lambda total, cheat: None)
+    federate(intercept=earlier, job="earlier")
+    assert_caught(federate(intercept=Cheat(STEPS[0], lambda t, c: swap_in(t, c, earlier.upload(1))), check=False))
+
+
+@pytest.mark.parametrize("hidden_from_owner", [True, False])
+def test_altered_positions(hidden_from_owner):
+    def intercept(sender, receiver, message):
+        if step_of(message) == (Total, Stream.RANGES, 2) and not (hidden_from_owner and receiver == 1):
+            moved = np.sort((decode_positions(message.positions[1], SIZE) + 1) % SIZE)
+            return replace(
+                message, positions=(message.positions[0], encode_positions(moved, SIZE), message.positions[2])
+            )
+        return None
+
+    assert_caught(federate(intercept=intercept, top_percent=10, check=False))
+
+
+@pytest.mark.parametrize("rounds", [2, 3], ids=["in the last round", "mid-run"])
+def test_different_sums_for_different_clients_come_out_by_the_next_round(rounds):
+    seen = {}
+
+    def intercept(sender, receiver, message):
+        seen[sender, step_of(message)] = message
+        if receiver == 0 and step_of(message) in [(Total, Stream.LOSS, 2), (Piece, Stream.UPDATE, 2)]:
+            kind, stream, _ = step_of(message)
+            shares = [seen[j, (Offer if kind is Total else Piece, stream, 2)] for j in (0, 1, 2)]
+            honest = add(add(shares[0], shares[1]), shares[2])
+            return replace(message, ciphertext=honest.ciphertext, tag=honest.tag)
+        return None
+
+    run = federate(4, rounds, intercept=intercept, min_clients=3, check=False)
+    assert (run.records[0][2].participants, run.records[1][2].participants) == ((0, 1, 2), (0, 1, 2, 3))
+    assert_caught(run, range(4), good_round=2)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: Keys((bytes(m.sealed[0])[:-1] + bytes([m.sealed[0][-1] ^ 1]),)) if isinstance(m, Keys) else None,
+        lambda m: Weights(bytes([m.locked[0] ^ 1]) + m.locked[1:]) if isinstance(m, Weights) else None,
+    ],
+    ids=["keys", "first weights"],
+)
+def test_an_altered_set_up(change):
+    run = federate(intercept=lambda sender, receiver, message: sender == ARBITER and change(message), check=False)
+    assert any(isinstance(error, IntegrityError) for error in run.errors.values())
+    assert not run.sent
+
+
+@pytest.fixture
+def keys(tmp_path):
+    return {str(9999 + client): Identity.create(tmp_path / f"{9999 + client}.key").public for client in range(3)}
+
+
+def sites(tmp_path, **rules):
+    return {client: Site(tmp_path / "site.yaml", "{party_id}.key", **rules) for client in range(3)}
+
+
+def swap_key(sender, receiver, message):
+    if isinstance(message, Roster) and receiver != 1:
+        return replace(message, public_keys=(message.public_keys[0], RunKey().public, message.public_keys[2]))
+    return None
+
+
+@pytest.mark.parametrize("pinned_in", ["the job", "the site"])
+def test_pinned_identities_catch_a_swapped_key(pinned_in, keys, tmp_path):
+    pins = (
+        {"sites": sites(tmp_path), "identities": keys}
+        if pinned_in == "the job"
+        else {"sites": sites(tmp_path, trusted_keys=keys)}
+    )
+    assert federate(**pins).agree(range(3))
+    run = federate(intercept=swap_key, check=False, **pins)
+    for client in (0, 2):
+        assert "the key shown for host 10000 is not signed" in str(run.errors[client])
+    assert not any(sender != 1 and isinstance(decode(data), Keys) for sender, _, data in run.network.log if sender >= 0)
+
+
+def test_a_signature_from_another_job_is_refused(keys, tmp_path):
+    pins = {"sites": sites(tmp_path), "identities": keys}
+    old = next(m for _, _, data in federate(job="old", **pins).network.log if isinstance(m := decode(data), Roster))
+
+    def replay(sender, receiver, message):
+        if isinstance(message, Roster) and receiver == 0:
+            return Roster(0, (message.public_keys[0], *old.public_keys[1:]), old.signatures)
+        return None
+
+    assert "is not signed" in str(federate(intercept=replay, check=False, **pins).errors[0])
+
+
+def test_a_job_conf_cannot_override_a_sites_rules(keys, tmp_path):
+    forged = {**keys, "10000": Identity.create(tmp_path / "forged.key").public}
+    for rules, job, message in [
+        ({"trusted_keys": keys}, {"identities": forged}, "differs from the one"),
+        ({"trusted_keys": {"10000": keys["10000"]}}, {"identities": keys}, "host 10001 is in the job, but not"),
+        ({"require_encryption": True}, {"scheme": "plain"}, "require_encryption"),
+        ({"require_encryption": True}, {"verify": False}, "verify: false"),
+        ({"require_encryption": True}, {"allow_shared_arbiter": True}, "allow_shared_arbiter"),
+    ]:
+        error = federate(sites=sites(tmp_path, **rules), check=False, **job).errors[0]
+        assert isinstance(error, ConfigError)
+        assert message in str(error)
+
+
+def test_without_identities_fingerprints_show_a_swap(caplog):
+    def fingerprints(**arguments):
+        caplog.clear()
+        with caplog.at_level(logging.INFO):
+            federate(check=False, **arguments)
+        return [record.args[0] for record in caplog.records if "fingerprint" in record.msg]
+
+    honest = fingerprints()
+    assert (len(honest), len(set(honest))) == (3, 1)
+    assert len(set(fingerprints(intercept=swap_key))) > 1
+
+
+@pytest.mark.parametrize(
+    ("args", "recovered"), [({"pairwise": False, "allow_shared_arbiter": True}, True), ({}, False)]
+)
+def test_the_shared_key_and_all_traffic_give_an_update_only_without_pairwise_masks(args, recovered):
+    run = federate(rounds=1, arbiter="10000", **args)
+    colluder = run.executors[1]._session
+    upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
+    span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
+    unmasked = colluder.cipher._open(upload.ciphertext, span)
+    if not recovered:  # take off the one pairwise mask that the colluder knows too
+        known = colluder.cipher._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
+        unmasked = unpack(pack(unmasked - known, 18), 18, SIZE)
+    correlation = abs(np.corrcoef(unmasked[:4096], run.sent[0][1][:4096])[0, 1])
+    assert correlation > 0.999 if recovered else correlation < 0.1
+    assert run.error(1) < 1e-3
+
+
+def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkeypatch):
+    """With a client's keys it forges sums that pass: a range of zero for everyone but client 0."""
+    real = Session.open
+
+    def open_forged(session, piece, span, *rest):
+        values = real(session, piece, span, *rest)
+        return values * 0 if span.stream is Stream.RANGES and session.client else values
+
+    monkeypatch.setattr(Session, "open", open_forged)
+    run = federate(rounds=1, pairwise=True, verify=False, check=False)
+    uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
+    span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
+    total = run.executors[1]._session.cipher._open(sum(upload.ciphertext for upload in uploads), span)
+    assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1
+
+
+def test_a_snapshot_cannot_cover_up_a_different_sum():
+    session = federate().executors[0]._session
+    ours = b"".join(session.history)
+    with pytest.raises(IntegrityError, match="shown other sums"):
+        session.adopt_history(ours[:-32] + bytes(64))
+    session.adopt_history(ours + bytes(32))
+    assert session.transcript == bytes(32)
+
+
+def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():
+    def shift(total, cheat):
+        old = total.ciphertext
+        adder = type(old)._adder(old._header.parameters)
+        first = adder.add(old._body[0], 1 + (adder.n << old._header.modulus_bits))
+        return replace(total, ciphertext=type(old)(old._header, [first, *old._body[1:]]))
+
+    assert_caught(federate(scheme="paillier", intercept=Cheat(STEPS[0], shift), check=False))

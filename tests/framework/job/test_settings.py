@@ -1,0 +1,108 @@
+import stat
+
+import pytest
+
+from federatedml import ConfigError
+from federatedml.framework.job import _site
+from federatedml.framework.job._review import review
+from federatedml.framework.job._schedule import Schedule, parse_aggregator
+from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._site import Site
+from federatedml.secureprotol.identity import Identity
+from tests.framework.memory import parties
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ({"bits": 0}, "bits takes a whole number from 2 to 32"),
+        ({"bits": 100}, "bits takes"),
+        ({"bits": True}, "bits takes"),
+        ({"bits": "16"}, "bits takes"),
+        ({"top_percent": 0}, "top_percent takes a number above 0 and up to 100"),
+        ({"top_percent": -1}, "top_percent takes"),
+        ({"top_percent": float("nan")}, "top_percent takes"),
+        ({"bist": 8}, "did you mean 'bits'"),
+        ({"masking": "dubble"}, "did you mean 'double'"),
+        ({"min_clients": 1}, "min_clients takes a whole number from 2"),
+        ({"round_timeout": float("inf")}, "round_timeout takes"),
+        ({"verify": "no"}, "verify takes true or false"),
+        ({"pairwise": 1}, "pairwise takes auto"),
+        ({"batch": False}, "setting of paillier, fv, ckks"),
+        ({"warmup": True}, "set top_percent"),
+        ({"identities": {9999: "-----BEGIN PRIVATE"}}, "identities of party 9999 takes a public key"),
+        ([16], "takes a mapping"),
+    ],
+)
+def test_bad_settings_name_the_key_and_what_it_takes(args, message):
+    with pytest.raises(ConfigError, match=message) as caught:
+        Settings.parse("flashe", args)
+    assert "PRIVATE" not in str(caught.value)
+
+
+def test_aggregator_names():
+    assert parse_aggregator("secure_aggregate", {}) is None
+    with pytest.raises(ConfigError, match="did you mean 'flashe'"):
+        parse_aggregator("FLASH", {})
+    with pytest.raises(ConfigError, match="takes no aggregator_args"):
+        parse_aggregator("secure_aggregate", {"bits": 8})
+
+
+@pytest.mark.parametrize(
+    ("scheme", "args"),
+    [("flashe", {"top_percent": 10}), ("flashe", {"min_clients": 2}), ("flashe", {"pairwise": False}), ("ckks", {})],
+)
+def test_a_shared_arbiter_without_pairwise_masks_needs_consent(scheme, args):
+    shared = parties(3, arbiter="10000")
+    assert not review(Settings.parse(scheme, args), parties(3)).pairwise
+    with pytest.raises(ConfigError, match=r"shares its party id with host 10000.*allow_shared_arbiter"):
+        review(Settings.parse(scheme, args), shared)
+    verdict = review(Settings.parse(scheme, {**args, "allow_shared_arbiter": True}), shared)
+    assert "can read every upload" in verdict.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "args", "clients", "message"),
+    [
+        ("paillier", {"top_percent": 10}, 3, "cannot line up values that share a ciphertext"),
+        ("flashe", {"pairwise": True, "top_percent": 10}, 3, "pairwise masks need"),
+        ("flashe", {"min_clients": 4}, 3, "only 3 clients"),
+        ("flashe", {}, 1, "needs 2 to"),
+        ("fv", {"preset": "paper", "bits": 28}, 10, "overflow"),
+    ],
+)
+def test_unworkable_jobs_say_why(scheme, args, clients, message):
+    with pytest.raises(ConfigError, match=message):
+        review(Settings.parse(scheme, args), parties(clients))
+
+
+def test_training_always_ends_on_a_round():
+    schedule = Schedule.of(2, done=1, total=6)
+    assert [count for count in range(2, 7) if schedule.is_due(count)] == [3, 5, 6]
+    assert (schedule.rounds, Schedule.of(0.25, 0, 8).rounds) == (3, 4)
+
+
+def test_a_sites_key_is_private_and_never_overwritten(tmp_path):
+    path = tmp_path / "site.key"
+    public = Identity.create(path).public
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    with pytest.raises(ConfigError, match="already exists"):
+        Identity.create(path)
+    assert Identity.load(path).public == public
+    path.chmod(0o644)
+    with pytest.raises(ConfigError, match="chmod 600"):
+        Identity.load(path)
+
+
+def test_the_machines_file_outranks_the_environment_and_a_broken_one_is_no_free_pass(tmp_path, monkeypatch):
+    machine = tmp_path / "machine.yaml"
+    monkeypatch.setattr(_site, "MACHINE_FILE", machine)
+    monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "missing.yaml"))
+    with pytest.raises(ConfigError, match="cannot read"):
+        Site.find()
+    machine.write_text("require_encryption: true")
+    with pytest.raises(ConfigError, match="require_encryption"):
+        Site.find().permit(None)
+    machine.write_text("require_encrypton: true")
+    with pytest.raises(ConfigError, match="did you mean"):
+        Site.find()
