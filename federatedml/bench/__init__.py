@@ -1,1 +1,1 @@
-"""Benchmarks, the paper's evaluation, cost projection and figures. Nothing here is public."""
+"""Benchmarks, the paper's evaluation and cost projection."""

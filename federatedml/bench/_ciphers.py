@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from federatedml.bench.timing import Stopwatch
-from federatedml.framework.job._review import new_cipher
-from federatedml.framework.job._settings import Settings
-from federatedml.secureprotol import Ciphertext, FlasheEncrypt
-from federatedml.secureprotol.schemes._masks import dense_terms
+from federatedml.encoding import modulus_bits
+from federatedml.framework.job import Settings, new_scheme
+from federatedml.secureprotol import Ciphertext, Encrypt, FlasheEncrypt
+from federatedml.secureprotol.schemes import dense_terms
 from federatedml.secureprotol.span import Masking, bitmap
 
 DROPOUT_RATES = [tenths / 10 for tenths in range(10)]
@@ -20,7 +20,7 @@ def cipher_costs(
     scheme: str, args: Mapping[str, Any], length: int, sample: int, clock: Callable[[], float] = time.perf_counter
 ) -> dict[str, Any]:
     """For 16-bit values and ten clients: bytes, and seconds to encrypt, to decrypt and to add ten."""
-    cipher, sample = new_cipher(Settings.parse(scheme, args), 0, 10), min(sample, length)
+    cipher, sample = Encrypt(new_scheme(Settings.parse(scheme, args), 0, 10), Masking.DOUBLE), min(sample, length)
     cipher.generate_key()
     cipher.decrypt(cipher.encrypt([1], 0))  # libraries set themselves up on first use
     values, watch = np.random.default_rng(0).integers(0, 2**16, sample), Stopwatch(clock)
@@ -42,11 +42,8 @@ def dropout_costs(clients: int, length: int, draws: int) -> dict[str, dict[str, 
     for rate in DROPOUT_RATES:
         subsets = [rng.choice(clients, clients - round(rate * clients), replace=False).tolist() for _ in range(draws)]
         for name, cost in costs.items():
-            cipher, watch, masking = (
-                FlasheEncrypt(0, 16 + (clients - 1).bit_length(), masking=name),
-                Stopwatch(),
-                Masking[name.upper()],
-            )
+            masking, watch = Masking[name.upper()], Stopwatch()
+            cipher = FlasheEncrypt(0, modulus_bits(16, clients), masking=name)
             cipher.generate_key()
             for index, survivors in enumerate(subsets):
                 with watch("both"):
@@ -70,4 +67,5 @@ def crossover(double: list[float], single: list[float]) -> float | None:
 
 def _as_from(ciphertext: Ciphertext, clients: Iterable[int]) -> Ciphertext:
     """The same bytes in other clients' names. Adding and decrypting them takes as long as a true sum would."""
-    return type(ciphertext)(ciphertext._header._replace(senders=bitmap(clients)), ciphertext._body)
+    sealed = ciphertext._sealed  # noqa: SLF001 - forging a header is nothing that users should be offered
+    return Ciphertext(type(sealed)(sealed.header._replace(senders=bitmap(clients)), sealed.body))

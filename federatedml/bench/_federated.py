@@ -18,9 +18,8 @@ from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
 from federatedml.bench.timing import spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
-from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
-from federatedml.framework.wire._channel import ARBITER
-from federatedml.framework.wire._link import Link
+from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
+from federatedml.framework.wire import Link
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
 from federatedml.nn.channel import FateChannel, parties_of
 

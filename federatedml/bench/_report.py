@@ -9,9 +9,7 @@ from federatedml.bench._paper import CROSSOVER, HE_TABLE, MB, MODELS, SCHEMES
 from federatedml.bench.cost import Assumptions
 from federatedml.bench.timing import seconds_text, spread_text
 from federatedml.checks import size_text
-from federatedml.reports._figures import lines, stacked_bars
-from federatedml.reports._page import Page, Table
-from federatedml.reports._run_page import PHASES
+from federatedml.reports import PHASES, Page, Table, lines, stacked_bars
 
 Results = dict[str, Any]
 
@@ -71,7 +69,8 @@ def _dense_rounds(page: Page, results: Results) -> None:
     for name, schemes in results["rounds"].items():
         for scheme, row in schemes.items():
             ratio, hours = _seconds(row) / _seconds(schemes["plain"]), MODELS[name].hours
-            ratios += [ratio] * (scheme == "flashe")
+            if scheme == "flashe":
+                ratios.append(ratio)
             share = (row["encrypt_s"] + row["decrypt_s"]) / sum(row[key] for key in PHASES.values())
             versus = f"{ratio:.3f} ({hours[SCHEMES.index(scheme)] / hours[0]:.2f})"
             rows.append(
@@ -211,7 +210,7 @@ def _cost(page: Page, results: Results, assumptions: Assumptions) -> None:
 def _breakdown(page: Page, results: Results, key: str) -> None:
     times, traffic = {}, {}
     for name, schemes in results[key].items():
-        rows = {scheme + " *" * (row["how"] != "measured"): row for scheme, row in schemes.items()}
+        rows = {scheme if row["how"] == "measured" else f"{scheme} *": row for scheme, row in schemes.items()}
         times[_title(results, name)] = {
             bar: {phase: row[part] for phase, part in PHASES.items()} for bar, row in rows.items()
         }

@@ -8,20 +8,13 @@ from typing import Any, cast
 import numpy as np
 
 from federatedml.bench.timing import Stopwatch
-from federatedml.encoding._layout import Tensor
-from federatedml.encoding._quantize import Codec, Quantizer, Unquantized
-from federatedml.encoding._wide import WideCode
+from federatedml.encoding import Codec, Quantizer, Tensor, Unquantized, WideCode
 from federatedml.errors import FlasheError
-from federatedml.framework.arbiter._aggregator import add
-from federatedml.framework.client._selection import Dense
-from federatedml.framework.client._session import Session
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._review import new_cipher
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._terms import Terms
-from federatedml.framework.wire._channel import Parties, Party
-from federatedml.framework.wire._messages import Piece, decode, encode
-from federatedml.kernel._reference import Array
+from federatedml.framework.arbiter import add
+from federatedml.framework.client import Dense, Session
+from federatedml.framework.job import Parties, Party, Plan, Settings, Terms, new_scheme
+from federatedml.framework.wire import Piece, decode, encode
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream, bitmap
 
 
@@ -37,7 +30,7 @@ class Workbench:
     ) -> None:
         parties = Parties("bench", tuple(Party("host", str(j)) for j in range(clients)), Party("arbiter", "arbiter"))
         self._plan = Plan(Terms(Settings.parse(scheme, args), 1, (Tensor("update", (parameters,)),)), parties)
-        ciphers = [new_cipher(self._plan.settings, client, clients) for client in range(senders or clients)]
+        ciphers = [new_scheme(self._plan.settings, client, clients) for client in range(senders or clients)]
         ciphers[0].generate_key()
         for cipher in ciphers[1:]:
             cipher.set_privacy_key(ciphers[0].get_privacy_key())
@@ -55,8 +48,8 @@ class Workbench:
         (me, *others), watch, selection = self._sessions, Stopwatch(), Dense(self._plan, self._round)
         spans, weight = selection.spans([0]), 1 / self._plan.clients
         for span in spans if self._plan.settings.precompute else ():
-            me.cipher._precompute(span, None, 2**62)
-            me.cipher._precompute(span, self._senders, 2**62)
+            me.cipher.precompute(span, None, 2**62)
+            me.cipher.precompute(span, self._senders, 2**62)
 
         with watch("encrypt"):
             peaks = self._plan.layout.peaks(self._update)
@@ -93,7 +86,7 @@ class Workbench:
 
     def _codec(self, ranges: Array, weight: float) -> Codec:
         plan = self._plan
-        if not plan.settings.cipher_class._encrypts:
+        if not plan.settings.scheme_class.encrypts:
             return Unquantized(weight)
         return Quantizer(plan.layout, ranges, weight, plan.settings.bits, plan.clients, [self._round])
 

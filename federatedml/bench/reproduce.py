@@ -19,7 +19,7 @@ from federatedml.bench.suite import race
 from federatedml.bench.timing import machine, spread
 from federatedml.deploy.simulator import Simulation, Simulator
 from federatedml.errors import ConfigError
-from federatedml.reports._run_page import PHASES, curve
+from federatedml.reports import PHASES, curve
 from federatedml.threads import cores
 from federatedml.workloads.examples import Split, example
 

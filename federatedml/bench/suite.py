@@ -11,10 +11,9 @@ from federatedml.bench._workbench import Workbench
 from federatedml.bench.timing import aes_floor, spread, spread_text
 from federatedml.checks import size_text
 from federatedml.errors import ConfigError
-from federatedml.framework.job._review import new_cipher
-from federatedml.framework.job._settings import Settings
-from federatedml.reports._page import Table
-from federatedml.secureprotol.schemes._registry import SCHEMES
+from federatedml.framework.job import Settings, new_scheme
+from federatedml.reports import Table
+from federatedml.secureprotol.schemes import SCHEMES
 
 Figures = dict[str, Any]
 
@@ -68,8 +67,9 @@ def schemes(options: Options) -> tuple[Figures, Table]:
         if scheme not in {name for name, _ in _FAST.values()}:
             measured = race({scheme: Workbench(scheme, {}, sample, clients, senders=2)}, 3, sample, size / sample)
             del measured[scheme]["side"]
-            figures[scheme + " *" * (sample < size)] = measured[scheme]
-    notes += [f"* Extrapolated from {sample:,} values. Paillier uses all cores."] * (sample < size)
+            figures[f"{scheme} *" if sample < size else scheme] = measured[scheme]
+    if sample < size:
+        notes.append(f"* Extrapolated from {sample:,} values. Paillier uses all cores.")
 
     def cell(times: Figures | None) -> str:
         return f"{spread_text(times)} ({_ratio(times['median'] / floor['median'])})" if times else ""
@@ -164,7 +164,7 @@ def _installed(notes: list[str]) -> list[str]:
     found = []
     for scheme in SCHEMES:
         try:
-            new_cipher(Settings.parse(scheme), 0, 2)
+            new_scheme(Settings.parse(scheme), 0, 2)
             found.append(scheme)
         except ConfigError as error:
             notes.append(f"{scheme} was left out ({error}).")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.checks import library
-from federatedml.kernel._dispatch import kernel_name
+from federatedml.kernel import kernel_name
 from federatedml.threads import cores
 
 Spread = dict[str, float]

@@ -10,7 +10,7 @@ from federatedml.checks import size_text
 if TYPE_CHECKING:
     from federatedml.deploy.party import Notice
     from federatedml.deploy.simulator import Simulator
-    from federatedml.reports._page import Table
+    from federatedml.reports import Table
 
 
 def console() -> Console:
@@ -19,7 +19,7 @@ def console() -> Console:
 
 
 def show_run(simulator: "Simulator") -> None:
-    from federatedml.reports._run_page import write_run_page
+    from federatedml.reports import write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
     size = f"{plan.layout.parameters:,} parameters, {plan.clients} clients, {plan.rounds} rounds"

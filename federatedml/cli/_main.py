@@ -31,7 +31,7 @@ class _Group(click.Group):
 
 def _version(ctx: click.Context, parameter: click.Parameter, wanted: bool) -> None:
     if wanted:
-        from federatedml.kernel._dispatch import kernel_name
+        from federatedml.kernel import kernel_name
 
         click.echo(f"fate-flashe {__version__} ({kernel_name()} kernel)")
         ctx.exit()

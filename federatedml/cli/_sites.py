@@ -35,7 +35,7 @@ def check(job: Path) -> None:
 )
 def keygen(out: Path) -> None:
     """Make this site's identity, and print its public key."""
-    from federatedml.framework.job._site import user_file
+    from federatedml.framework.job import user_file
     from federatedml.secureprotol.identity import Identity
 
     path = out.expanduser().absolute()

@@ -1,1 +1,1 @@
-"""Parties on one machine: the simulator, a local Flow, and the check of job files. Nothing here is public."""
+"""Parties on one machine: the simulator, a local Flow, and the check of job files."""

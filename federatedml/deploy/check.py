@@ -7,14 +7,9 @@ from typing import Any
 
 from federatedml.deploy.job import Task
 from federatedml.errors import ConfigError
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._review import review
-from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
-from federatedml.framework.job._terms import Terms, require_same_settings
-from federatedml.framework.wire._channel import Party
-from federatedml.nn._arguments import settings_of
+from federatedml.framework.job import STOCK_AGGREGATORS, Party, Plan, Settings, Terms, require_same_settings, review
+from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
-from federatedml.nn.runner import SecureRunner
 
 OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
 _STOCK_CLASS = "DefaultRunner"
@@ -30,11 +25,11 @@ class Finding:
 def check(task: Task) -> Finding:
     """Raises ConfigError for the first fault."""
     warnings: list[str] = []
-    runners: dict[Party, SecureRunner | None] = {}
+    confs: dict[Party, RunnerConf | None] = {}
     for party, parameters in task.parameters.items():
         with _located(f"task {task.name}, {party}"):
-            runners[party] = _runner(parameters, warnings)
-    chosen = {party: runner and settings_of(runner._fed_args) for party, runner in runners.items()}
+            confs[party] = _runner_conf(parameters, warnings)
+    chosen = {party: None if conf is None else conf.settings for party, conf in confs.items()}
     guest = task.parties.clients[0]
     with _located(f"task {task.name}"):
         for party, own in chosen.items():
@@ -49,13 +44,15 @@ def check(task: Task) -> Finding:
         for client in task.parties.clients:
             require_same_settings(settings, str(guest), chosen[client] or settings, str(client))
         verdict = review(settings, task.parties)
-        summary = f"{settings.scheme}, {len(task.parties.clients)} clients" + ", pairwise masks" * verdict.pairwise
-        clients = {party: runner for party in task.parties.clients if (runner := runners[party])}
+        summary = f"{settings.scheme}, {len(task.parties.clients)} clients"
+        if verdict.pairwise:
+            summary += ", pairwise masks"
+        clients = {party: conf for party in task.parties.clients if (conf := confs[party])}
         summary += _check_models(task, settings, clients, warnings)
     return Finding(summary, list(dict.fromkeys([*verdict.warnings, *warnings])))
 
 
-def _runner(parameters: dict[str, Any], warnings: list[str]) -> SecureRunner | None:
+def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:
     conf, advice = parameters["runner_conf"], ", ".join(f"{key}: {value}" for key, value in OUR_RUNNER.items())
     runner_class, fed = parameters.get("runner_class", _STOCK_CLASS), conf.get("fed_args_conf") or {}
     if runner_class == _STOCK_CLASS:
@@ -70,22 +67,22 @@ def _runner(parameters: dict[str, Any], warnings: list[str]) -> SecureRunner | N
         warnings.append(
             f"{runner_class} is not this package's runner; it was checked as if it derived from SecureRunner"
         )
-    runner = SecureRunner(**conf)
-    runner._planned_rounds()
-    return runner
+    parsed = RunnerConf.parse(conf)
+    parsed.planned_rounds()
+    return parsed
 
 
-def _check_models(task: Task, settings: Settings, runners: dict[Party, SecureRunner], warnings: list[str]) -> str:
+def _check_models(task: Task, settings: Settings, confs: dict[Party, RunnerConf], warnings: list[str]) -> str:
     terms = {}
-    for party, runner in runners.items():
-        if runner.model_conf is None and task.starts_warm:
+    for party, conf in confs.items():
+        if not conf.has_model and task.starts_warm:
             continue
         try:
             with _located(str(party)):
-                model = runner._new_model()
-                terms[party] = Terms(settings, runner._planned_rounds() or 0, TorchModel(model).tensors)
-                runner._new_optimizer(model)
-                runner._new_loss()
+                model = conf.new_model()
+                terms[party] = Terms(settings, conf.planned_rounds() or 0, TorchModel(model).tensors)
+                conf.new_optimizer(model)
+                conf.new_loss()
         except ConfigError as error:
             if "not found in the import path" not in str(error) and "No module named" not in str(error):
                 raise

@@ -9,7 +9,7 @@ import yaml
 
 from federatedml.checks import choice, known_keys, suggestion
 from federatedml.errors import ConfigError
-from federatedml.framework.wire._channel import Parties, Party
+from federatedml.framework.job import Parties, Party
 
 _DAG_KEYS = ("parties", "conf", "stage", "tasks", "party_tasks")
 _TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outputs", "parties", "conf", "stage")

@@ -5,8 +5,7 @@ import time
 from collections.abc import Collection
 
 from federatedml.errors import ConfigError
-from federatedml.framework.wire._channel import Channel, Lane
-from federatedml.framework.wire._messages import Offer, Piece, decode
+from federatedml.framework.wire import Channel, Lane, Offer, Piece, decode
 
 
 def parse_rate(text: str) -> float:

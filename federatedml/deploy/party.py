@@ -11,7 +11,7 @@ from fate.arch import Context
 from fate.components.core import Role
 
 from federatedml.deploy.processes import Emit
-from federatedml.framework.wire._channel import Channel
+from federatedml.framework.wire import Channel
 from federatedml.nn._trainers import SecureFedAVGClient
 from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner

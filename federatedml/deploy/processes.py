@@ -21,7 +21,7 @@ from fate.arch import Context
 from fate.arch.context import create_context
 
 from federatedml.errors import FlasheError, PeerError
-from federatedml.framework.wire._channel import ARBITER, Parties, Party
+from federatedml.framework.job import ARBITER, Parties, Party
 
 Emit = Callable[[Any], None]
 Main = Callable[[Context, int, Emit], Any]
@@ -150,7 +150,8 @@ def _next_event(pipe: Connection) -> Any:
 def _cause_of_death(code: int) -> str:
     if code >= 0:
         return f"exited with status {code}"
-    return f"was killed by {signal.Signals(-code).name}" + ", perhaps for lack of memory" * (code == -signal.SIGKILL)
+    hint = ", perhaps for lack of memory" if code == -signal.SIGKILL else ""
+    return f"was killed by {signal.Signals(-code).name}{hint}"
 
 
 def _die_with_parent() -> None:

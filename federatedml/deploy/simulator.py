@@ -18,13 +18,10 @@ from federatedml.deploy.links import Late, Throttled
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.errors import ConfigError, FlasheError
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._schedule import Schedule
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._terms import Terms
-from federatedml.framework.wire._channel import ARBITER, Channel, Parties
+from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Terms
+from federatedml.framework.wire import Channel
+from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
-from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import Conf, Workload, sample, score
 
 REPORT_VERSION = 1
@@ -53,16 +50,15 @@ class Simulator:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, workload = simulation, simulation.workload
         self._conf = _runner_conf(simulation)
-        self._runner = SecureRunner(**self._conf)
-        fed_args = self._runner._fed_args
-        self._model = self._runner._new_model()
+        conf = RunnerConf.parse(self._conf)
+        self._model, self._task_type = conf.new_model(), conf.task_type
         parties = local_parties(len(workload.shards))
         if simulation.parties is not None:
             parties = replace(simulation.parties, job=parties.job)
-        rounds = self._runner._planned_rounds()
+        rounds = conf.planned_rounds()
         if rounds is None:
             raise ConfigError("the simulator counts in epochs: use num_train_epochs, and aggregate_strategy: epoch")
-        settings = Settings.parse(fed_args.aggregator, fed_args.aggregator_args)
+        settings = Settings.parse(conf.fed_args.aggregator, conf.fed_args.aggregator_args)
         self.plan = Plan(Terms(settings, rounds, TorchModel(self._model).tensors), parties)
         self.plan.require_room(copies=2 * self.plan.clients)
         for client, round_index in simulation.drops:
@@ -94,8 +90,8 @@ class Simulator:
             try:
                 digests = federation.run(lambda *party: self._main(Path(scratch), *party), on_event)
             except FlasheError:
-                for saved in sorted(Path(scratch).glob(f"*/{_MODEL_FILE}"))[:1]:
-                    shutil.copyfile(saved, out / "last_good_model.bin")
+                if saved := sorted(Path(scratch).glob(f"*/{_MODEL_FILE}")):
+                    shutil.copyfile(saved[0], out / "last_good_model.bin")
                 raise
             del digests[ARBITER]
             if len(set(digests.values())) != 1:
@@ -144,7 +140,7 @@ class Simulator:
             "clients": plan.clients,
             "parameters": plan.layout.parameters,
             "link": f"emulated, {simulation.bandwidth / 1e6:g} Mbit/s" if simulation.bandwidth else "local",
-            **self._in_label_units(score(self._model, simulation.workload.test, self._runner.task_type)),
+            **self._in_label_units(score(self._model, simulation.workload.test, self._task_type)),
             "seconds": seconds,
             "encryption_share": crypto / (crypto + sum(row["train_s"] + row["wait_s"] for row in rows)),
             "model_sha256": {str(client): digests[client] for client in sorted(digests)},

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from federatedml.encoding._layout import Layout
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 
 _SMALLEST = 2.0**-72  # keeps scales finite in float32
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from federatedml.encoding._wide import LARGEST
 from federatedml.errors import DataError
-from federatedml.kernel._dispatch import loops
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array, loops
 
 # A tensor is cut into segments with a range each. An outlier then coarsens only its own segment,
 # whose peak is at most 64 times its root mean square, however heavy the tails are.

@@ -5,9 +5,8 @@ import struct
 import numpy as np
 
 from federatedml.errors import FormatError
-from federatedml.kernel._dispatch import pack, unpack
-from federatedml.kernel._reference import Array, packed_size
-from federatedml.secureprotol.schemes._sealed import Buffer
+from federatedml.kernel import Array, pack, packed_size, unpack
+from federatedml.secureprotol.schemes import Buffer
 
 _HEADER = struct.Struct("<QBB")  # how many gaps, the Rice parameter, whether they list the absent
 _MAX_LOW_BITS = 31

@@ -5,8 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from federatedml.encoding._layout import Layout
-from federatedml.kernel._reference import ROW, Array
-from federatedml.kernel._scaled import Source, Target
+from federatedml.kernel import ROW, Array, Source, Target
 
 
 def modulus_bits(bits: int, clients: int) -> int:

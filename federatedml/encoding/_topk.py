@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from federatedml.encoding._layout import Layout
-from federatedml.kernel._dispatch import loops
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array, loops
 from federatedml.secureprotol.prf import Keystream
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole

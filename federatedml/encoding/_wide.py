@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from federatedml.errors import DataError
-from federatedml.kernel._reference import Array, signed_lane
+from federatedml.kernel import Array, signed_lane
 
 _POINT = 72  # bits on each side
 LARGEST = 2.0 ** (_POINT - 1)

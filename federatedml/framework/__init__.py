@@ -1,1 +1,1 @@
-"""The protocol: the paper's four roles, their messages and a job's settings. Nothing here is public."""
+"""The protocol, in a package for each side and two that both sides share."""

@@ -5,8 +5,7 @@ from typing import Any
 
 from fate.ml.nn.homo.fedavg import FedAVGArguments
 
-from federatedml.framework.job._schedule import check_schedule, parse_aggregator
-from federatedml.framework.job._settings import Settings
+from federatedml.framework.job import Settings, check_schedule, parse_aggregator
 
 
 @dataclass

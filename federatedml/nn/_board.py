@@ -11,9 +11,9 @@ from typing import Any
 from fate.arch import Context
 
 from federatedml.checks import size_text
-from federatedml.framework.arbiter._aggregator import ArbiterRound
-from federatedml.framework.client._executor import ClientRound
-from federatedml.framework.job._plan import Plan
+from federatedml.framework.arbiter import ArbiterRound
+from federatedml.framework.client import ClientRound
+from federatedml.framework.job import Plan
 
 logger = logging.getLogger("federatedml.rounds")
 
@@ -54,7 +54,7 @@ class Board:
             self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
         summary: dict[str, Any] = {
             "scheme": plan.settings.scheme,
-            "bits": plan.settings.bits if plan.settings.cipher_class._encrypts else 32,
+            "bits": plan.settings.bits if plan.settings.scheme_class.encrypts else 32,
             "clients": plan.clients,
             "parameters": plan.layout.parameters,
             "rounds": plan.rounds,

@@ -6,17 +6,18 @@ has the arbiter learn the loss, and its loss callback would draw a second series
 
 from typing import Any
 
+from fate.ml.nn.trainer.trainer_base import FedArguments
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_utils import has_length
 
 from federatedml.errors import ConfigError
-from federatedml.framework.job._schedule import Schedule
+from federatedml.framework.job import Schedule
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
-    def __init__(self, trainer: Any) -> None:
-        self._trainer = trainer
-        self._by_epoch = trainer._fed_args.aggregate_strategy == "epoch"
+    def __init__(self, trainer: Any, fed_args: FedArguments) -> None:
+        self._trainer, self._fed_args = trainer, fed_args
+        self._by_epoch = self._fed_args.aggregate_strategy == "epoch"
         self._count = 0
         self._round_began = True
         self.schedule = Schedule(0, 1, 1)
@@ -37,8 +38,8 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             if args.gradient_accumulation_steps > 1 and args.max_steps <= 0:
                 # The trainer undercounts accumulated steps, and would stop some clients epochs early.
                 state.max_steps = total * len(loader)
-        self._count, self.schedule = done, Schedule.of(trainer._fed_args.aggregate_freq, done, total)
-        trainer.aggregator = trainer.init_aggregator(trainer.ctx, trainer._fed_args)
+        self._count, self.schedule = done, Schedule.of(self._fed_args.aggregate_freq, done, total)
+        trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
         self.on_step_begin(args, state, control)
@@ -74,7 +75,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         trainer.on_federation(
             trainer.ctx.sub_ctx("aggregation").indexed_ctx(trainer.aggregator.last_round.round),
             trainer.aggregator,
-            trainer._fed_args,
+            self._fed_args,
             args,
             model=kw["model"],
             optimizer=kw["optimizer"],

@@ -11,10 +11,8 @@ from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
 from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
 
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._site import Site
-from federatedml.framework.wire._channel import Channel
-from federatedml.framework.wire._link import Link
+from federatedml.framework.job import Settings, Site
+from federatedml.framework.wire import Channel, Link
 from federatedml.nn._arguments import settings_of
 from federatedml.nn._rounds import RoundCallback
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
@@ -74,8 +72,9 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
         if self._settings is None:
             super()._add_fate_callback(callback_handler)
         else:
-            self._rounds = RoundCallback(self)
-            callback_handler.callbacks += [LossLoggingCallback(self.ctx)] if self.local_mode else []
+            self._rounds = RoundCallback(self, self._fed_args)
+            if self.local_mode:
+                callback_handler.callbacks.append(LossLoggingCallback(self.ctx))
             callback_handler.callbacks += [self._rounds, WrappedShortcutCallback(self.ctx, self)]
 
     def _load_rng_state(self, checkpoint: str | None) -> None:

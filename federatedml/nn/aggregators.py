@@ -6,11 +6,10 @@ import torch
 from fate.arch import Context
 from fate.ml.aggregator.base import Aggregator
 
-from federatedml.framework._roles import start_arbiter, start_client
-from federatedml.framework.client._executor import ClientRound
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._site import Site
-from federatedml.framework.wire._link import Link
+from federatedml.framework.arbiter import start_arbiter
+from federatedml.framework.client import ClientRound, start_client
+from federatedml.framework.job import Settings, Site
+from federatedml.framework.wire import Link
 from federatedml.nn._board import Board
 from federatedml.nn.model import TorchModel
 

@@ -15,8 +15,8 @@ from fate.arch import Context
 from fate.arch.federation.backends.standalone import StandaloneFederation
 
 from federatedml.errors import ConfigError, FormatError, PeerError
-from federatedml.framework.wire._channel import ARBITER, Lane, Parties, Party
-from federatedml.framework.wire._messages import MAX_MESSAGE_BYTES
+from federatedml.framework.job import ARBITER, Parties, Party
+from federatedml.framework.wire import MAX_MESSAGE_BYTES, Lane
 
 # Every engine takes a frame of this size whole. A full frame means that another follows.
 _FRAME = 2**20 - 1024

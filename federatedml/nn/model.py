@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from federatedml.encoding._layout import Tensor
+from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 
 
 class TorchModel:

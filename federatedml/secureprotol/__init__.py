@@ -1,11 +1,8 @@
 """Additively homomorphic ciphers on integer vectors. They need neither FATE nor torch."""
 
-from federatedml.secureprotol.schemes._ckks import CKKSEncrypt
-from federatedml.secureprotol.schemes._flashe import FlasheEncrypt
-from federatedml.secureprotol.schemes._fv import FVEncrypt
-from federatedml.secureprotol.schemes._paillier import PaillierEncrypt
-from federatedml.secureprotol.schemes._scheme import Encrypt, PrivacyKey
-from federatedml.secureprotol.schemes._sealed import Ciphertext
+from federatedml.secureprotol._ciphers import CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt
+from federatedml.secureprotol._encrypt import Ciphertext, Encrypt
+from federatedml.secureprotol.schemes import PrivacyKey
 
 __all__ = [
     "CKKSEncrypt",

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from Crypto.Cipher import AES
 
-from federatedml.kernel._dispatch import loops
-from federatedml.kernel._reference import BLOCK, Array
+from federatedml.kernel import BLOCK, Array, loops
 
 KEY_BYTES = 32
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 
 MAX_CLIENTS = 1024
 MAX_ROUND = 2**32 - 1

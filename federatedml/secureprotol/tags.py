@@ -11,8 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from federatedml.kernel._reference import ROW
-from federatedml.kernel._scaled import RowSums
+from federatedml.kernel import ROW, RowSums
 from federatedml.secureprotol.prf import Keystream, derive
 from federatedml.secureprotol.span import Span, members
 

@@ -6,7 +6,7 @@ from Crypto.PublicKey import ECC
 
 from federatedml.errors import IntegrityError
 from federatedml.secureprotol.prf import derive
-from federatedml.secureprotol.schemes._sealed import Buffer
+from federatedml.secureprotol.schemes import Buffer
 
 PUBLIC_KEY_BYTES = 32
 _TAG_BYTES = 16

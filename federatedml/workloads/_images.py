@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.errors import DataError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _CIFAR_RECORD = 1 + 3 * 32 * 32

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.workloads._csv import Table
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "?", "-", "inf", "-inf", "#value!", "#div/0!"])

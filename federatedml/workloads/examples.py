@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 
 from federatedml.checks import choice
 from federatedml.errors import ConfigError, DataError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.workloads._images import read_images
 from federatedml.workloads._shakespeare import read_shakespeare
 from federatedml.workloads.workload import Rows, Workload, adam_conf, deal, item, mlp, sample
@@ -46,7 +46,10 @@ def example(name: str, folder: Path | None, split: Split) -> Workload:
         else:
             data, train, test = _image_rows(name, folder)
             shards = deal(train, split.clients or 10, rng, split.non_iid)
-    data += ", non-IID" * split.non_iid + f", at most {split.samples} rows a client" * bool(split.samples)
+    if split.non_iid:
+        data += ", non-IID"
+    if split.samples:
+        data += f", at most {split.samples} rows a client"
     shards = [sample(shard, split.samples, rng) for shard in shards]
     seconds = 10 if name == "digits" else 30 + sum(map(len, shards)) / 100
     return Workload(name, data, conf, shards, sample(test, split.test_samples, rng), round_seconds=seconds)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.errors import DataError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.workloads._csv import Table, name_key, read_table
 from federatedml.workloads._numbers import IS_MISSING, MISSING, is_number, numeric_columns
 from federatedml.workloads.workload import Conf, Rows, Workload, adam_conf, mlp
@@ -50,7 +50,8 @@ def tabular(files: Files, job_conf: Conf | None = None) -> Workload:
     if len(distinct) < 2:
         raise DataError(f"the label column {files.label!r} has the same value in every row")
     is_quantity = label not in categories and (len(distinct) > _MOST_NUMBERED_CLASSES or (distinct % 1).any())
-    task = job_conf.get("task_type", "binary") if job_conf else "regression" if is_quantity else "multi"
+    likely_task = "regression" if is_quantity else "multi"
+    task = job_conf.get("task_type", "binary") if job_conf else likely_task
     recipe: Conf = {"columns": names, "one_hot": {name: categories[name] for name in names if name in categories}}
     if task == "binary" and len(distinct) > 2:
         raise DataError(

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from federatedml.errors import DataError
-from federatedml.kernel._reference import Array
-from federatedml.nn.runner import SecureRunner
+from federatedml.kernel import Array
+from federatedml.nn.conf import RunnerConf
 
 Conf = dict[str, Any]
 
@@ -53,13 +53,9 @@ class Workload:
 
 def loaded_by_job(conf: Conf, train: Sequence[Path], test: Path | None) -> Workload:
     """A job with a `dataset_conf` reads each path with its own class."""
-
-    def load(path: Path) -> Any:
-        return SecureRunner(**conf)._prepare_data(str(path), path.name)
-
-    return Workload(
-        "your data", ", ".join(path.name for path in train), conf, list(map(load, train)), test and load(test)
-    )
+    load = RunnerConf.parse(conf).load_data
+    data = ", ".join(path.name for path in train)
+    return Workload("your data", data, conf, list(map(load, train)), None if test is None else load(test))
 
 
 def item(module: str, name: str, **kwargs: Any) -> Conf:

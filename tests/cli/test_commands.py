@@ -22,7 +22,7 @@ def run(*command, **options):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, federatedml.cli._main; print({'torch', 'fate', 'numpy', 'rich'} & set(sys.modules))"
+    code = "import sys, federatedml.cli; print({'torch', 'fate', 'numpy', 'rich'} & set(sys.modules))"
     assert run(sys.executable, "-c", code).strip() == "set()"
 
 

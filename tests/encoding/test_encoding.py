@@ -8,12 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from federatedml import DataError, FormatError
+from federatedml.encoding import (
+    Layout,
+    Quantizer,
+    Tensor,
+    WideCode,
+    decode_positions,
+    encode_positions,
+    modulus_bits,
+    permutation,
+    select,
+)
 from federatedml.encoding import _aciq as aciq
-from federatedml.encoding._layout import Layout, Tensor
-from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.encoding._quantize import Quantizer, modulus_bits
-from federatedml.encoding._topk import permutation, select
-from federatedml.encoding._wide import WideCode
 
 
 def test_headroom_follows_the_client_count():

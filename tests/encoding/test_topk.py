@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
 
-from federatedml.encoding._layout import Layout, Tensor
-from federatedml.encoding._positions import decode_positions
-from federatedml.encoding._topk import select
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.wire._messages import Offer, decode
+from federatedml.encoding import Layout, Tensor, decode_positions, select
+from federatedml.framework.job import Settings
+from federatedml.framework.wire import Offer, decode
 from tests.framework.client.test_rounds import LARGE
 from tests.framework.memory import SIZE, TENSORS, federate, gaussian
 

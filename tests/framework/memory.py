@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from federatedml.encoding._layout import Layout, Tensor
-from federatedml.framework._roles import start_arbiter, start_client
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._site import Site
-from federatedml.framework.wire._channel import ARBITER, Parties, Party
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Offer, Piece, Total, decode, encode
+from federatedml.encoding import Layout, Tensor
+from federatedml.framework.arbiter import start_arbiter
+from federatedml.framework.client import start_client
+from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
+from federatedml.framework.wire import Link, Offer, Piece, Total, decode, encode
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
@@ -94,7 +92,7 @@ def gaussian(client, round_index, size=SIZE):
 def step_of(message):
     """A message's kind, stream and round, or None for one that holds no ciphertext."""
     if isinstance(message, Offer | Piece | Total):
-        return type(message), message.ciphertext._header.stream, message.ciphertext.round_index
+        return type(message), message.ciphertext.header.stream, message.ciphertext.round_index
     return None
 
 

@@ -6,12 +6,11 @@ import zlib
 
 import numpy as np
 
-from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._terms import Terms
+from federatedml.encoding import decode_positions, encode_positions
+from federatedml.framework.job import Plan, Settings, Terms
 from federatedml.framework.wire import _messages as m
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
+from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.schemes._scheme import _name_of
 from federatedml.secureprotol.transport import RunKey, lock, unlock
 from tests.framework.memory import TENSORS, parties
@@ -37,7 +36,7 @@ def messages(data):
 
 
 def message_seeds():
-    upload = keyed(1)[1]
+    upload = Sealed.from_bytes(keyed(1)[1].to_bytes())
     settings = [
         Settings(),
         Settings.parse("fv", {"batch": False, "top_percent": 5, "warmup": [50], "ring_degree": 4096}),
@@ -52,8 +51,8 @@ def ciphertexts(data):
     """The checksum is put right, so that damage reaches the libraries."""
     ciphertext = Ciphertext.from_bytes(data + struct.pack("<I", zlib.crc32(data)))
     repr(ciphertext)
-    if ciphertext._scheme_id in KINDS:
-        cipher, _, other = keyed(ciphertext._scheme_id)
+    if data[5] in KINDS:
+        cipher, _, other = keyed(data[5])
         cipher.decrypt(ciphertext)
         cipher.decrypt(Ciphertext.from_bytes((ciphertext + other).to_bytes()))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from federatedml import FlasheError, FormatError
-from federatedml.framework.job._terms import Terms
-from federatedml.framework.wire._messages import Piece, decode, encode
+from federatedml.framework.job import Terms
+from federatedml.framework.wire import Piece, decode, encode
 from tests.fuzz.targets import TARGETS, keyed
 
 
@@ -37,7 +37,7 @@ def test_damaged_input_ends_in_our_own_errors(name):
 @pytest.mark.parametrize("scheme_id", [1, 2, 3, 4])
 @pytest.mark.parametrize(("at", "claim"), [(6, 2**63), (14 + 29, 2**35), (14 + 29, 2**63)])
 def test_a_header_that_claims_a_huge_length_is_refused_before_allocating(scheme_id, at, claim):
-    data = bytearray(encode(Piece(keyed(scheme_id)[1], 0)))
+    data = bytearray(encode(Piece(keyed(scheme_id)[1]._sealed, 0)))
     struct.pack_into("<Q", data, at, claim)
     tracemalloc.start()
     try:

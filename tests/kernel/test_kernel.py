@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from federatedml.kernel import ROW, packed_size
 from federatedml.kernel import _reference as reference
-from federatedml.kernel._reference import ROW, packed_size
 
 native = importlib.import_module(os.environ.get("KERNEL_UNDER_TEST", "federatedml.kernel._native"))
 
@@ -132,21 +132,22 @@ def test_sizes_that_do_not_fit_are_refused():
 def test_both_paths_put_the_same_bytes_on_the_wire():
     code = """
 import hashlib, numpy as np
-from federatedml.encoding._layout import Layout, Tensor
-from federatedml.encoding._quantize import Quantizer
-from federatedml.kernel import _dispatch as _kernel, _scaled
-from federatedml.secureprotol import FlasheEncrypt, PrivacyKey, span as _span, tags as _tags
+from federatedml.encoding import Layout, Quantizer, Tensor
+from federatedml.kernel import RowSums, kernel_name
+from federatedml.secureprotol.schemes import Flashe, PrivacyKey
+from federatedml.secureprotol.span import Span, Stream
+from federatedml.secureprotol.tags import Tagger
 from tests.secureprotol.schemes.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
 values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).source(update, 0)
-cipher, span = FlasheEncrypt(3, 20), _span.Span(_span.Stream.UPDATE, 1, 0, layout.size)
+cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
-tagger = _tags.Tagger(bytes(32), 20, layout.size)
-rows = _scaled.RowSums.blank(tagger.weights, layout.size)
-wire = cipher._seal(values, span, rows).to_bytes()
+tagger = Tagger(bytes(32), 20, layout.size)
+rows = RowSums.blank(tagger.weights, layout.size)
+wire = cipher.seal(values, span, rows).to_bytes()
 tag = tagger.tag(rows, span, 8)
-print(_kernel.kernel_name(), hashlib.sha256(wire).hexdigest(), tag)
+print(kernel_name(), hashlib.sha256(wire).hexdigest(), tag)
 """
     fast, slow = (
         subprocess.check_output(

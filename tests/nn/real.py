@@ -5,7 +5,7 @@ from fate.components.core import Role
 from fate.ml.nn.homo.fedavg import TrainingArguments
 
 from federatedml.deploy.processes import Federation, local_parties
-from federatedml.framework.wire._channel import ARBITER
+from federatedml.framework.job import ARBITER
 from federatedml.nn import SecureFedArguments, SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.runner import SecureRunner
 

@@ -3,13 +3,15 @@
 import base64
 import json
 import struct
+from functools import reduce
 
 import numpy as np
 import pytest
 import torch
 
-from federatedml.framework.wire._channel import ARBITER
-from federatedml.framework.wire._messages import Hello, Offer, Piece, decode
+from federatedml.framework.arbiter import add
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Hello, Offer, Piece, decode
 from federatedml.nn import SecureFedAVGClient
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.test_tampering import values_of
@@ -86,7 +88,7 @@ def uploads(results, kind, stream, round_index):
     due = {(kind, stream, round_index)}
     return {
         client: m for client, m in messages
-        if isinstance(m, kind) and (kind, m.ciphertext._header.stream, m.ciphertext.round_index) in due
+        if isinstance(m, kind) and (kind, m.ciphertext.header.stream, m.ciphertext.round_index) in due
     }  # fmt: skip
 
 
@@ -96,7 +98,7 @@ def correlations(results, read):
         pieces = uploads(results, Piece, Stream.UPDATE, index + 1)
         seen = {client: read(piece) for client, piece in pieces.items()}
         updates = [results[client]["updates"][index] for client in range(3)]
-        total = Piece(sum(piece.ciphertext for piece in pieces.values()), 0)
+        total = reduce(add, pieces.values())
         pairs = [(seen[client], updates[client]) for client in range(3)]
         pairs.append((read(total), np.average(updates, axis=0, weights=SAMPLES)))
         pairs.append((seen[0] - seen[1], SAMPLES[0] * updates[0] - SAMPLES[1] * updates[1]))
@@ -105,7 +107,7 @@ def correlations(results, read):
 
 def test_neither_an_upload_nor_their_sum_correlates_with_the_plaintext(runs):
     assert max(correlations(runs["flashe"], values_of)) < 0.04  # six deviations of chance
-    assert min(correlations(runs["plain"], lambda piece: piece.ciphertext._body)) > 0.99
+    assert min(correlations(runs["plain"], lambda piece: piece.ciphertext.body)) > 0.99
 
 
 def test_no_key_weight_or_loss_is_in_the_arbiters_traffic(runs):
@@ -128,7 +130,7 @@ def test_no_key_weight_or_loss_is_in_the_arbiters_traffic(runs):
 def test_no_sample_count_or_step_count_is_in_the_arbiters_traffic(runs):
     def shows_count(results, client):
         digits = [
-            uploads(results, Offer, *step)[client].ciphertext._body for step in ((Stream.SAMPLES, 0), (Stream.LOSS, 1))
+            uploads(results, Offer, *step)[client].ciphertext.body for step in ((Stream.SAMPLES, 0), (Stream.LOSS, 1))
         ]
         return [np.count_nonzero(body) < len(body) / 2 for body in digits]
 

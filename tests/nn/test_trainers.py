@@ -10,10 +10,11 @@ from fate.components.core import Role
 from torch import nn
 
 from federatedml import ConfigError, FlasheError, PeerError
-from federatedml.framework.wire._channel import ARBITER, Lane
-from federatedml.framework.wire._messages import Piece, decode, encode
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Lane, Piece, decode, encode
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.channel import _FRAME, FateChannel
+from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import adam_conf, item, mlp
@@ -214,9 +215,9 @@ def test_more_than_ten_layers_keep_their_order_when_keys_are_text():
     layers = {
         str(index): item("torch.nn", "Linear", in_features=index + 1, out_features=index + 2) for index in range(12)
     }
-    model = SecureRunner(
-        model_conf=item("fate.components.components.nn.torch.base", "load_seq", seq_conf=layers)
-    )._new_model()
+    model = RunnerConf.parse(
+        {"model_conf": item("fate.components.components.nn.torch.base", "load_seq", seq_conf=layers)}
+    ).new_model()
     assert model(torch.zeros(1)).shape == (13,)
 
 

@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 from federatedml.bench.timing import machine
 from federatedml.cli._main import main
-from federatedml.framework.job._site import Site
-from federatedml.reports._run_page import write_run_page
+from federatedml.framework.job import Site
+from federatedml.reports import write_run_page
 from federatedml.secureprotol import Ciphertext, PrivacyKey
 from federatedml.workloads.workload import adam_conf, mlp
 from tests.framework.memory import federate

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from federatedml.framework.job._settings import Settings
+from federatedml.framework.job import Settings
 from federatedml.nn import SecureFedArguments
 from tests.release import surface
 

@@ -9,6 +9,7 @@ import pytest
 
 from federatedml import ConfigError, DataError, FlasheError, FormatError, KeyMismatchError
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
+from federatedml.secureprotol.schemes import Sealed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -57,7 +58,7 @@ def test_sums_are_exact_at_the_extremes(make, clients):
     ciphers = team(make, clients, bits)
     top = 2 ** (bits - 1) - 1  # what fills a slot most
     extremes = np.array([2**bits - 1, 0, 2**16 - 1, top + 1, top])
-    values = np.concatenate([extremes, np.full(2 * ciphers[0]._batch - 2, top)])
+    values = np.concatenate([extremes, np.full(2 * ciphers[0]._scheme.batch - 2, top)])
     total = through_the_wire(sum(through_the_wire(cipher.encrypt(values, 1)) for cipher in ciphers))
     assert (ciphers[-1].decrypt(total) == values * clients % 2**bits).all()
 
@@ -165,10 +166,10 @@ def test_the_arbiter_adds_and_prints_but_cannot_decrypt(make):
 @pytest.mark.parametrize("make", cases({name: MAKERS[name] for name in ("fv", "ckks", "fv-pyfhel")}))
 def test_the_library_itself_cannot_decrypt_with_the_arbiters_context(make):
     [cipher] = team(make, 2, members=[0])
-    upload = through_the_wire(cipher.encrypt([1], 1))
-    arbiters = type(upload)._adder(upload._header.parameters)
+    upload = Sealed.from_bytes(cipher.encrypt([1], 1).to_bytes())
+    arbiters = type(upload).adder(upload.header.parameters)
     with pytest.raises((ValueError, RuntimeError), match=r"(?i)secret|missing .* key"):
-        arbiters.decrypt(upload._body[0])
+        arbiters.decrypt(upload.body[0])
 
 
 def test_paillier_encrypts_under_the_public_key_alone_and_never_twice_alike():
@@ -191,7 +192,7 @@ def test_batched_sizes_beat_the_papers(make, limit):
     [cipher] = team(make, 10, members=[9])
     size = len(cipher.encrypt(np.random.default_rng(0).integers(0, 2**16, 16_384), 1).to_bytes())
     assert size <= limit
-    assert 0.75 < size / (16_384 * cipher._value_bytes) < 1.1
+    assert 0.75 < size / (16_384 * cipher._scheme.value_bytes) < 1.1
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,7 @@ import os
 import numpy as np
 import pytest
 
-from federatedml.kernel._reference import signed_lane
-from federatedml.kernel._scaled import RowSums
+from federatedml.kernel import RowSums, signed_lane
 from federatedml.secureprotol.span import Span, Stream
 from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
 

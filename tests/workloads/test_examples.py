@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from federatedml import DataError
-from federatedml.nn.runner import SecureRunner
+from federatedml.nn.conf import RunnerConf
 from federatedml.workloads import CNN, GRU, ResNet20, _images
 from federatedml.workloads._images import read_images
 from federatedml.workloads.examples import Split, example
@@ -28,7 +28,7 @@ def test_image_formats_are_read_exactly_and_fit_both_models(write, channels, sid
     for name, classes in (("cnn", 62), ("resnet20", 10)):
         workload = example(name, tmp_path, Split(2, samples=7))
         assert list(map(len, workload.shards)) == [7, 7]
-        assert SecureRunner(**workload.runner_conf)._new_model()(workload.shards[0][0][0][None]).shape == (1, classes)
+        assert RunnerConf.parse(workload.runner_conf).new_model()(workload.shards[0][0][0][None]).shape == (1, classes)
 
 
 @pytest.mark.parametrize("write", [write_cifar, write_femnist, write_idx])

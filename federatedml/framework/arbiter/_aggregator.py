@@ -7,16 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from federatedml.encoding._positions import decode_positions
+from federatedml.encoding import decode_positions
 from federatedml.errors import DataError, KeyMismatchError, PeerError
 from federatedml.framework.arbiter._attendance import Attendance
-from federatedml.framework.arbiter._coordinator import choose_masking
-from federatedml.framework.job._plan import Plan
+from federatedml.framework.arbiter._coordinator import choose_masking, coordinate
+from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Offer, Piece, Total
-from federatedml.kernel._reference import Array
-from federatedml.secureprotol.schemes._sealed import Buffer
+from federatedml.framework.wire import Link, Offer, Piece, Total
+from federatedml.kernel import Array
+from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import Masking, Span, Stream
 from federatedml.secureprotol.tags import PRIME
 
@@ -33,6 +32,10 @@ class ArbiterRound:
 
 def add(left: Piece, right: Piece) -> Piece:
     return Piece(left.ciphertext + right.ciphertext, (left.tag + right.tag) % PRIME)
+
+
+def start_arbiter(link: Link) -> "Aggregator":
+    return Aggregator(link, coordinate(link))
 
 
 class Aggregator:
@@ -99,14 +102,14 @@ class Aggregator:
             place[span.covered] = np.arange(span.length)
         for client in present:
             piece = self._link.expect(Piece, client)
-            header = piece.ciphertext._header
+            header = piece.ciphertext.header
             length = span.width if span.positions is None else len(span.positions[client])
             if (header.stream, header.round_index, header.start, header.length) != (
                 span.stream, span.round_index, span.start, length
             ):  # fmt: skip
                 raise PeerError(f"{self._link.parties.name(client)} sent a piece that is not of this round's update")
             if span.positions is not None:
-                piece = Piece(piece.ciphertext._widened(place[span.positions[client]], span.length), piece.tag)
+                piece = Piece(piece.ciphertext.widened(place[span.positions[client]], span.length), piece.tag)
             yield client, piece
 
     def _sum(self, shares: Iterable[tuple[int, Piece | Offer]]) -> Piece:

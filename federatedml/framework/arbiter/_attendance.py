@@ -11,10 +11,8 @@ import time
 from collections.abc import Callable, Collection, Iterator
 
 from federatedml.errors import PeerError
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.wire._channel import Lane
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Abort, Bye, Message, Offer, Piece, Snapshot, Weights
+from federatedml.framework.job import Plan
+from federatedml.framework.wire import Abort, Bye, Lane, Link, Message, Offer, Piece, Snapshot, Weights
 from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
@@ -37,7 +35,7 @@ class Attendance:
         def is_due(message: Message) -> bool:
             if not isinstance(message, Offer):
                 return False
-            return (message.ciphertext.round_index, message.ciphertext._header.stream) == (round_index, stream)
+            return (message.ciphertext.round_index, message.ciphertext.header.stream) == (round_index, stream)
 
         needed = self._plan.min_clients if round_index else self._plan.clients
         present = set()

@@ -5,13 +5,10 @@ import time
 from collections.abc import Mapping
 
 from federatedml.errors import PeerError
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._terms import Terms
-from federatedml.framework.wire._channel import Lane
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Hello, Keys, Roster, Snapshot, Weights
-from federatedml.kernel._reference import Array
-from federatedml.secureprotol.schemes._masks import cheaper_masking
+from federatedml.framework.job import Plan, Terms
+from federatedml.framework.wire import Hello, Keys, Lane, Link, Roster, Snapshot, Weights
+from federatedml.kernel import Array
+from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from federatedml.encoding._wide import WideCode
+from federatedml.encoding import WideCode
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._session import Session
-from federatedml.framework.wire._channel import ARBITER, Lane
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Message, Offer, Snapshot, Total
-from federatedml.kernel._reference import Array
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Lane, Link, Message, Offer, Snapshot, Total
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream
 
 
@@ -29,7 +28,7 @@ class Sum:
 
     @property
     def senders(self) -> int:
-        return self.message.ciphertext._header.senders
+        return self.message.ciphertext.header.senders
 
     @property
     def participants(self) -> tuple[int, ...]:
@@ -54,7 +53,7 @@ class Exchange:
             raise FellBehindError(reply)
         if not isinstance(reply, Total):
             raise self._link.surprise(ARBITER, reply)
-        senders = reply.ciphertext._header.senders
+        senders = reply.ciphertext.header.senders
         needed = plan.min_clients if round_index else plan.clients
         if senders >> plan.clients or senders.bit_count() < needed:
             raise IntegrityError(

@@ -10,19 +10,19 @@ from functools import partial
 import numpy as np
 
 from federatedml.checks import whole
+from federatedml.encoding import Codec, Quantizer, Unquantized, select
 from federatedml.encoding import _aciq as aciq
-from federatedml.encoding._quantize import Codec, Quantizer, Unquantized
-from federatedml.encoding._topk import select
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._exchange import Exchange, FellBehindError, Sum, announce
+from federatedml.framework.client._initializer import initialize
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._selection import Dense, Sparse
 from federatedml.framework.client._session import Session
+from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.progress import with_progress
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Bye, Piece, Snapshot, Weights
-from federatedml.kernel._reference import Array
+from federatedml.framework.wire import Bye, Link, Piece, Snapshot, Weights
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream
 from federatedml.threads import cores, ordered_map
 
@@ -46,13 +46,19 @@ class ClientRound:
     wait_s: float = 0.0
 
 
+def start_client(link: Link, settings: Settings, rounds: int, model: Model, samples: int, site: Site) -> "Executor":
+    link.timeout = 2 * settings.setup_timeout  # longer than the arbiter's, whose error names the silent party
+    plan = Plan(Terms(settings, rounds, model.tensors), link.parties)
+    return Executor(link, initialize(link, plan, model, site), model, samples)
+
+
 class Executor:
     def __init__(self, link: Link, session: Session, model: Model, samples: int) -> None:
         self._link, self._session, self._model = link, session, model
         self.plan = plan = session.plan
         self._layout, self._settings = plan.layout, plan.settings
         self._lookahead = Lookahead(link, session)
-        self._threads = cores() if plan.layout.size >= _THREADED_FROM and session.cipher._masks else 1
+        self._threads = cores() if plan.layout.size >= _THREADED_FROM and session.cipher.has_masks else 1
         self.round = 0
 
         self._global = np.empty(plan.layout.size, plan.layout.dtype)  # the last good model
@@ -164,7 +170,7 @@ class Executor:
             opening = self._sum(Stream.RANGES, peaks * self._weight if sums_ranges else [0], selection.coded_positions)
             selection.learn(opening)
             ranges, invited = opening.values if sums_ranges else ranges, opening.participants
-        if not self._session.cipher._encrypts:
+        if not self._session.cipher.encrypts:
             return Unquantized(self._weight), invited
         seed = [self.round, self._session.client]
         return Quantizer(self._layout, ranges, self._weight, self._settings.bits, plan.clients, seed), invited

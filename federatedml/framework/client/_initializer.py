@@ -9,14 +9,11 @@ from collections.abc import Mapping
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._session import Session
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.job._review import new_cipher
-from federatedml.framework.job._site import Site
-from federatedml.framework.wire._link import Link
-from federatedml.framework.wire._messages import Hello, Keys, Roster, Snapshot, Weights
+from federatedml.framework.job import Plan, Site, new_scheme
+from federatedml.framework.wire import Hello, Keys, Link, Roster, Snapshot, Weights
 from federatedml.secureprotol.identity import Identity, is_signed
 from federatedml.secureprotol.prf import KEY_BYTES
-from federatedml.secureprotol.schemes._scheme import PrivacyKey
+from federatedml.secureprotol.schemes import PrivacyKey
 from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
 
 logger = logging.getLogger(__name__)
@@ -29,7 +26,7 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
     run_key = RunKey()
     leader, public_keys, setup = _meet(link, plan, site, run_key)
 
-    cipher = new_cipher(plan.settings, link.me, plan.clients)
+    cipher = new_scheme(plan.settings, link.me, plan.clients)
     if link.me == leader:
         cipher.generate_key()
         bundle = secrets.token_bytes(KEY_BYTES) + bytes(cipher.get_privacy_key())

@@ -4,11 +4,11 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
-from federatedml.encoding._topk import permutation
+from federatedml.encoding import permutation
 from federatedml.framework.client._selection import Dense
 from federatedml.framework.client._session import Session
-from federatedml.framework.wire._link import Link
-from federatedml.kernel._reference import Array
+from federatedml.framework.wire import Link
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, bitmap
 
 Chore = Callable[[], None]
@@ -52,7 +52,7 @@ class Lookahead:
 
     def forget(self, round_index: int) -> None:
         self._link.chores.clear()
-        self._session.cipher._forget(round_index)
+        self._session.cipher.forget(round_index)
         self._orders = {index: order for index, order in self._orders.items() if index > round_index}
 
     def _queue(self, *groups: Iterator[Chore]) -> None:
@@ -60,7 +60,7 @@ class Lookahead:
             self._link.chores = deque(chore for group in groups for chore in group)
 
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
-        return (partial(self._session.cipher._precompute, span, senders, self._budget) for span in spans)
+        return (partial(self._session.cipher.precompute, span, senders, self._budget) for span in spans)
 
     def _next_upload(self, round_index: int) -> Iterator[Chore]:
         """A sparse round's masks depend on its update, but its permutation does not."""

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from federatedml.encoding._layout import Tensor
-from federatedml.kernel._reference import Array
+from federatedml.encoding import Tensor
+from federatedml.kernel import Array
 
 
 class Model(Protocol):

@@ -4,13 +4,11 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.encoding._quantize import Codec
+from federatedml.encoding import Codec, decode_positions, encode_positions
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._exchange import Sum
-from federatedml.framework.job._plan import Plan
-from federatedml.kernel._reference import Array
-from federatedml.kernel._scaled import Source, Target
+from federatedml.framework.job import Plan
+from federatedml.kernel import Array, Source, Target
 from federatedml.secureprotol.span import Masking, Span, bitmap
 
 Opener = Callable[[Target | None], Array]

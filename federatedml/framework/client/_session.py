@@ -7,13 +7,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
-from federatedml.framework.job._plan import Plan
-from federatedml.framework.wire._messages import Piece, Snapshot, Total, Weights
-from federatedml.kernel._reference import Array
-from federatedml.kernel._scaled import RowSums, Source, Target
+from federatedml.framework.job import Plan
+from federatedml.framework.wire import Piece, Snapshot, Total, Weights
+from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.prf import derive
-from federatedml.secureprotol.schemes._scheme import PIECE_BYTES, Encrypt
-from federatedml.secureprotol.schemes._sealed import Buffer
+from federatedml.secureprotol.schemes import PIECE_BYTES, Buffer, Scheme
 from federatedml.secureprotol.span import Span, Stream
 from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
 from federatedml.secureprotol.transport import lock, unlock
@@ -21,7 +19,7 @@ from federatedml.secureprotol.transport import lock, unlock
 
 class Session:
     def __init__(
-        self, plan: Plan, client: int, cipher: Encrypt, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
+        self, plan: Plan, client: int, cipher: Scheme, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
     ) -> None:
         self.plan, self.client, self.cipher = plan, client, cipher
         # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
@@ -32,12 +30,12 @@ class Session:
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
         self._lock = threading.Lock()
         if pairwise:
-            cipher._use_pairwise(pairwise)
+            cipher.use_pairwise(pairwise)
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         tagger = self._tagger(span)
         rows = RowSums.blank(tagger.weights if tagger else None, span.width)
-        ciphertext = self.cipher._seal(plaintext, span, rows)
+        ciphertext = self.cipher.seal(plaintext, span, rows)
         if tagger is None:
             return Piece(ciphertext, 0)
         tag = tagger.tag(rows, span, 1 << self.client) + pairwise_pad(self.client, self._pairwise, span)
@@ -48,12 +46,12 @@ class Session:
         tagger = self._tagger(span)
         rows = RowSums.blank(tagger.weights if tagger else None, span.width)
         try:
-            if piece.ciphertext._header.senders != senders:
+            if piece.ciphertext.header.senders != senders:
                 raise DataError("its parts name different participants")
             if target is None:
-                values = self.cipher._open(piece.ciphertext, span, rows)
+                values = self.cipher.open(piece.ciphertext, span, rows)
             else:
-                self.cipher._open_into(target, piece.ciphertext, span, rows)
+                self.cipher.open_into(target, piece.ciphertext, span, rows)
                 values = target.out
             if tagger and tagger.tag(rows, span, senders) != piece.tag:
                 raise DataError("its tag is wrong")
@@ -65,7 +63,7 @@ class Session:
         return values
 
     def remember(self, total: Total) -> None:
-        header = total.ciphertext._header
+        header = total.ciphertext.header
         digest = hashlib.sha256(self.transcript + f"{header.stream},{header.senders},{total.masking}".encode())
         for positions in total.positions:
             digest.update(hashlib.sha256(positions).digest())
@@ -81,7 +79,7 @@ class Session:
         if self._pairwise:
             digest = hashlib.sha256(view.view(np.uint8).data).digest()
             self._pairwise = {peer: derive(secret, "pairwise-view", digest) for peer, secret in self._pairwise.items()}
-            self.cipher._use_pairwise(self._pairwise)
+            self.cipher.use_pairwise(self._pairwise)
 
     def adopt_history(self, donors: bytes) -> None:
         """Take over the history that came with a snapshot, if it continues our own."""

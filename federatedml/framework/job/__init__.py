@@ -1,0 +1,27 @@
+"""What a job is: its parties, settings, terms and plan, and the rules of a site."""
+
+from federatedml.framework.job._parties import ARBITER, Parties, Party
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._review import new_scheme, review
+from federatedml.framework.job._schedule import Schedule, check_schedule, parse_aggregator
+from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
+from federatedml.framework.job._site import Site, user_file
+from federatedml.framework.job._terms import Terms, require_same_settings
+
+__all__ = [
+    "ARBITER",
+    "STOCK_AGGREGATORS",
+    "Parties",
+    "Party",
+    "Plan",
+    "Schedule",
+    "Settings",
+    "Site",
+    "Terms",
+    "check_schedule",
+    "new_scheme",
+    "parse_aggregator",
+    "require_same_settings",
+    "review",
+    "user_file",
+]

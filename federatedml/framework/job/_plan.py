@@ -6,13 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from federatedml.checks import size_text
-from federatedml.encoding._layout import Layout
-from federatedml.encoding._quantize import modulus_bits
+from federatedml.encoding import Layout, modulus_bits
 from federatedml.errors import ConfigError
-from federatedml.framework.job._review import new_cipher, review
+from federatedml.framework.job._parties import Parties
+from federatedml.framework.job._review import new_scheme, review
 from federatedml.framework.job._terms import Terms
-from federatedml.framework.wire._channel import Parties
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Masking, Span, Stream
 
 
@@ -25,12 +24,12 @@ class Plan:
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
-        cipher = new_cipher(self.settings, 0, self.clients)
-        self.verifies = self.settings.verify and cipher._encrypts
+        cipher = new_scheme(self.settings, 0, self.clients)
+        self.verifies = self.settings.verify and cipher.encrypts
         # Only if sums may leave clients out can two different ones both pass, as late as the last round.
         self.has_closing = self.verifies and self.allows_dropouts
-        self.piece_width = cipher._piece_width
-        self.upload_bytes = cipher._value_bytes * self.layout.size * self.settings.percent(1) / 100
+        self.piece_width = cipher.piece_width
+        self.upload_bytes = cipher.value_bytes * self.layout.size * self.settings.percent(1) / 100
         self.require_room(copies=2)
 
     def agrees_first(self, round_index: int) -> bool:
@@ -42,7 +41,7 @@ class Plan:
         return self.settings.clipping == "auto" or round_index == 1
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
-        if not self.settings.cipher_class._masks:
+        if not self.settings.scheme_class.has_masks:
             return Masking.NONE
         return adaptive_choice if self.settings.masking == "adaptive" else Masking[self.settings.masking.upper()]
 

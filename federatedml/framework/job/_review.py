@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from federatedml.encoding._quantize import modulus_bits
+from federatedml.encoding import modulus_bits
 from federatedml.errors import ConfigError
+from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._settings import Settings
-from federatedml.framework.wire._channel import Parties
-from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 
@@ -16,9 +16,9 @@ class Verdict:
     warnings: list[str]
 
 
-def new_cipher(settings: Settings, client: int, clients: int) -> Encrypt:
+def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
     """A cipher with no key yet. It refuses parameters that could give a wrong sum."""
-    return settings.cipher_class._for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
+    return settings.scheme_class.for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
 
 
 def review(settings: Settings, parties: Parties) -> Verdict:
@@ -29,8 +29,8 @@ def review(settings: Settings, parties: Parties) -> Verdict:
         )
     if (settings.min_clients or clients) > clients:
         raise ConfigError(f"min_clients is {settings.min_clients}, but the job has only {clients} clients")
-    cipher = new_cipher(settings, 0, clients)
-    if settings.sparse and cipher._batch > 1:
+    cipher = new_scheme(settings, 0, clients)
+    if settings.sparse and cipher.batch > 1:
         raise ConfigError(
             f"top_percent cannot be used with batched {settings.scheme}: clients send different coordinates, and the "
             "arbiter cannot line up values that share a ciphertext. Use aggregator: flashe, or batch: false"
@@ -38,19 +38,19 @@ def review(settings: Settings, parties: Parties) -> Verdict:
     if settings.identities and (unpinned := [c for c in parties.clients if c.party_id not in settings.identities]):
         raise ConfigError(f"identities has no key for {unpinned[0]}: list every client, or none")
     warnings = []
-    if not cipher._encrypts:
+    if not cipher.encrypts:
         warnings.append(f"aggregator: {settings.scheme} encrypts nothing: the arbiter sees every update")
     if (settings.min_clients or clients) == 2:
         warnings.append("in a round with only two clients, each can work out the other's update from the sum")
-    pairwise = _use_pairwise(settings, parties)
-    if parties.at_arbiters_site and not pairwise and cipher._encrypts:
+    pairwise = use_pairwise(settings, parties)
+    if parties.at_arbiters_site and not pairwise and cipher.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
     return Verdict(pairwise, warnings)
 
 
-def _use_pairwise(settings: Settings, parties: Parties) -> bool:
+def use_pairwise(settings: Settings, parties: Parties) -> bool:
     obstacle = None
-    if not settings.cipher_class._masks:
+    if not settings.scheme_class.has_masks:
         obstacle = f"aggregator: {settings.scheme}"
     elif settings.sparse:
         obstacle = "top_percent"
@@ -60,7 +60,7 @@ def _use_pairwise(settings: Settings, parties: Parties) -> bool:
         if obstacle:
             raise ConfigError(f"pairwise masks need flashe and dense rounds with everyone, so not {obstacle}")
         return True
-    if not parties.at_arbiters_site or not settings.cipher_class._encrypts:
+    if not parties.at_arbiters_site or not settings.scheme_class.encrypts:
         return False
     if settings.pairwise == "auto" and not obstacle:
         return True

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from federatedml.checks import choice
 from federatedml.errors import ConfigError
 from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
-from federatedml.secureprotol.schemes._registry import SCHEMES
+from federatedml.secureprotol.schemes import SCHEMES
 
 
 def parse_aggregator(aggregator: object, args: object) -> Settings | None:

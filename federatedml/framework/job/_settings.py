@@ -8,8 +8,7 @@ from typing import Any
 from federatedml.checks import choice, flag, known_keys, positive, whole
 from federatedml.errors import ConfigError
 from federatedml.secureprotol.identity import read_public
-from federatedml.secureprotol.schemes._registry import SCHEMES
-from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.schemes import SCHEMES, Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
@@ -87,9 +86,9 @@ class Settings:
         args = {} if args is None else args
         if not isinstance(args, Mapping):
             raise ConfigError(f"aggregator_args takes a mapping such as {{bits: 16}}, not {args!r}")
-        own = SCHEMES[scheme]._options
+        own = SCHEMES[scheme].options
         for key in args:
-            if key not in own and (takers := [name for name, other in SCHEMES.items() if key in other._options]):
+            if key not in own and (takers := [name for name, other in SCHEMES.items() if key in other.options]):
                 raise ConfigError(f"{key} is a setting of {', '.join(takers)}, and the aggregator is {scheme}")
         known_keys("aggregator_args", args, [*_PARSERS, *own])
         parsed = {key: parse(key, args[key]) for key, parse in _PARSERS.items() if key in args}
@@ -99,7 +98,7 @@ class Settings:
         return settings
 
     @property
-    def cipher_class(self) -> type[Encrypt]:
+    def scheme_class(self) -> type[Scheme]:
         return SCHEMES[self.scheme]
 
     @property

@@ -9,8 +9,8 @@ import yaml
 
 from federatedml.checks import flag, known_keys
 from federatedml.errors import ConfigError
+from federatedml.framework.job._parties import Parties, Party
 from federatedml.framework.job._settings import Settings, public_keys
-from federatedml.framework.wire._channel import Parties, Party
 from federatedml.secureprotol.identity import Identity
 
 MACHINE_FILE = Path("/etc/flashe/site.yaml")
@@ -57,7 +57,7 @@ class Site:
         """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
         if not self.require_encryption:
             return
-        if settings is None or not settings.cipher_class._encrypts:
+        if settings is None or not settings.scheme_class.encrypts:
             fault = "an aggregator that shows the arbiter the model"
         elif not settings.verify or settings.allow_shared_arbiter:
             fault = "allow_shared_arbiter: true" if settings.verify else "verify: false"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
-from federatedml.encoding._layout import Tensor
+from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError, FormatError
 from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol.span import MAX_ROUND

@@ -1,0 +1,40 @@
+"""Messages, and the link that carries them between a client and the arbiter."""
+
+from federatedml.framework.wire._channel import Channel, Lane
+from federatedml.framework.wire._link import Link
+from federatedml.framework.wire._messages import (
+    MAX_MESSAGE_BYTES,
+    Abort,
+    Bye,
+    Hello,
+    Keys,
+    Message,
+    Offer,
+    Piece,
+    Roster,
+    Snapshot,
+    Total,
+    Weights,
+    decode,
+    encode,
+)
+
+__all__ = [
+    "MAX_MESSAGE_BYTES",
+    "Abort",
+    "Bye",
+    "Channel",
+    "Hello",
+    "Keys",
+    "Lane",
+    "Link",
+    "Message",
+    "Offer",
+    "Piece",
+    "Roster",
+    "Snapshot",
+    "Total",
+    "Weights",
+    "decode",
+    "encode",
+]

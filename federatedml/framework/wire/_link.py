@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from federatedml.errors import FlasheError, FormatError, IntegrityError, PeerError
-from federatedml.framework.wire._channel import ARBITER, Channel, Lane, Parties
+from federatedml.framework.job import ARBITER, Parties
+from federatedml.framework.wire._channel import Channel, Lane
 from federatedml.framework.wire._messages import Abort, Message, Piece, Weights, decode, encode
 
 M = TypeVar("M", bound=Message)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from federatedml.errors import FormatError
-from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext
+from federatedml.secureprotol.schemes import Buffer, Sealed
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
@@ -56,7 +56,7 @@ class Weights:
 class Offer:
     """A client's share of a small sum. It announces the `Piece`s of an update, if one goes with it."""
 
-    ciphertext: Ciphertext
+    ciphertext: Sealed
     tag: int
     pieces: int
     positions: Buffer
@@ -66,7 +66,7 @@ class Offer:
 class Total:
     """The sum of the offers. In a sparse round it has every sender's positions, and the masking."""
 
-    ciphertext: Ciphertext
+    ciphertext: Sealed
     tag: int
     masking: int
     positions: Blobs
@@ -77,7 +77,7 @@ class Total:
 class Piece:
     """Part of an update, or of the sum of the updates."""
 
-    ciphertext: Ciphertext
+    ciphertext: Sealed
     tag: int
 
 
@@ -105,8 +105,8 @@ def encode(message: Message) -> bytes:
             parts.append(len(value).to_bytes(8, "little"))
             for blob in value:
                 parts += _sized([blob])
-        elif isinstance(value, Ciphertext):
-            parts += _sized(value._parts())
+        elif isinstance(value, Sealed):
+            parts += _sized(value.parts())
         else:
             parts += _sized([value.encode() if isinstance(value, str) else value])
     return b"".join(parts)
@@ -144,7 +144,7 @@ class _Reader:
         if field_type is str:
             return str(self._take(self._number(MAX_TEXT_BYTES)), "utf-8", "replace")
         blob = self._take(self._number())
-        return Ciphertext._parse(blob) if field_type is Ciphertext else blob
+        return Sealed.parse(blob) if field_type is Sealed else blob
 
     def _number(self, limit: int = 2**64) -> int:
         number = int.from_bytes(self._take(8), "little")

@@ -1,0 +1,25 @@
+"""The ciphers as the roles use them: on spans of a vector, in pieces, with fused and precomputed paths."""
+
+from federatedml.secureprotol.schemes._ckks import CKKS
+from federatedml.secureprotol.schemes._flashe import Flashe
+from federatedml.secureprotol.schemes._fv import FV
+from federatedml.secureprotol.schemes._masks import cheaper_masking, dense_terms
+from federatedml.secureprotol.schemes._paillier import Paillier
+from federatedml.secureprotol.schemes._registry import SCHEMES
+from federatedml.secureprotol.schemes._scheme import PIECE_BYTES, PrivacyKey, Scheme
+from federatedml.secureprotol.schemes._sealed import Buffer, Sealed
+
+__all__ = [
+    "CKKS",
+    "FV",
+    "PIECE_BYTES",
+    "SCHEMES",
+    "Buffer",
+    "Flashe",
+    "Paillier",
+    "PrivacyKey",
+    "Scheme",
+    "Sealed",
+    "cheaper_masking",
+    "dense_terms",
+]

@@ -15,9 +15,9 @@ import numpy as np
 
 from federatedml.checks import whole
 from federatedml.errors import ConfigError, DataError, FlasheError, FormatError
-from federatedml.kernel._reference import Array, signed_lane
-from federatedml.secureprotol.schemes._scheme import Encrypt
-from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext, Header
+from federatedml.kernel import Array, signed_lane
+from federatedml.secureprotol.schemes._scheme import Scheme
+from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed
 from federatedml.secureprotol.span import MAX_CLIENTS, Span
 
 Parameters = dict[str, Any]
@@ -56,15 +56,15 @@ def encode_parameters(parameters: Parameters) -> bytes:
     return json.dumps(parameters, sort_keys=True, separators=(",", ":")).encode()
 
 
-class BatchedCiphertext(Ciphertext):
+class SealedBatches(Sealed):
     """Its body is a list of items. In a widened sparse upload, None stands for zero."""
 
-    _adder: ClassVar[Callable[[bytes], Adder]]
+    adder: ClassVar[Callable[[bytes], Adder]]
 
     @classmethod
-    def _load(cls, header: Header, data: memoryview) -> list[Any]:
+    def load_body(cls, header: Header, data: memoryview) -> list[Any]:
         with library_errors("the ciphertext"):
-            adder = cls._adder(header.parameters)
+            adder = cls.adder(header.parameters)
             items = []
             for _ in range(-(-header.length // adder.slots)):
                 size = int.from_bytes(data[:4], "little")
@@ -76,60 +76,66 @@ class BatchedCiphertext(Ciphertext):
             raise FormatError("the ciphertext is damaged: it is longer than its header says")
         return items
 
-    def _dump(self) -> list[Buffer]:
-        items = map(type(self)._adder(self._header.parameters).dump, self._body)
+    def dump_body(self) -> list[Buffer]:
+        items = map(type(self).adder(self.header.parameters).dump, self.body)
         return [part for item in items for part in (len(item).to_bytes(4, "little"), item)]
 
-    def _add(self, body: list[Any]) -> list[Any]:
-        add = type(self)._adder(self._header.parameters).add
-        with library_errors("a ciphertext"):
-            pairs = zip(self._body, body, strict=True)
-            return [b if a is None else a if b is None else add(a, b) for a, b in pairs]
+    def add_body(self, body: list[Any]) -> list[Any]:
+        adder = type(self).adder(self.header.parameters)
 
-    def _widen(self, places: Array, length: int) -> list[Any]:
-        items = dict(zip(places.tolist(), self._body, strict=True))
+        def add(left: Any, right: Any) -> Any:
+            if left is None or right is None:
+                return right if left is None else left
+            return adder.add(left, right)
+
+        with library_errors("a ciphertext"):
+            return list(map(add, self.body, body))
+
+    def widen_body(self, places: Array, length: int) -> list[Any]:
+        items = dict(zip(places.tolist(), self.body, strict=True))
         return [items.get(place) for place in range(length)]
 
 
-class BatchedEncrypt(Encrypt):
-    _may_wrap = True  # a job's sums never do, so there a slot's top bits must be untouched too
+class BatchedScheme(Scheme):
+    sealed_class: ClassVar[type[SealedBatches]]
+    may_wrap = True  # a job's sums never do, so there a slot's top bits must be untouched too
 
     def __init__(self, client: int, modulus_bits: int, clients: int) -> None:
         super().__init__(client, modulus_bits)
         self._clients = whole("clients", clients, 2, MAX_CLIENTS)
-        if self._client >= self._clients:
+        if self.client >= self._clients:
             raise ConfigError(
                 f"sums have room for {clients} clients, counted from 0: raise clients for client {client}"
             )
-        self._slot_range = self._clients * ((1 << self._bits) - 1) + 1
+        self._slot_range = self._clients * ((1 << self.bits) - 1) + 1
 
     @classmethod
-    def _for_job(cls, client: int, clients: int, modulus_bits: int, options: Mapping[str, Any]) -> Encrypt:
+    def for_job(cls, client: int, clients: int, modulus_bits: int, options: Mapping[str, Any]) -> Scheme:
         cipher = cls(client, modulus_bits, clients=clients, **options)
-        cipher._may_wrap = False
+        cipher.may_wrap = False
         return cipher
 
-    def _encrypt_body(self, values: Array, span: Span) -> list[Any]:
-        residues = np.zeros(-(-len(values) // self._batch) * self._batch, np.uint64)
+    def encrypt_body(self, values: Array, span: Span) -> list[Any]:
+        residues = np.zeros(-(-len(values) // self.batch) * self.batch, np.uint64)
         residues[: len(values)] = values
-        residues += np.uint64(1 << (self._bits - 1))
-        residues &= np.uint64((1 << self._bits) - 1)
-        return self._encrypt_batches(residues.reshape(-1, self._batch))
+        residues += np.uint64(1 << (self.bits - 1))
+        residues &= np.uint64((1 << self.bits) - 1)
+        return self.encrypt_batches(residues.reshape(-1, self.batch))
 
-    def _decrypt_body(self, body: list[Any], span: Span, senders: int) -> Array:
+    def decrypt_body(self, body: list[Any], span: Span, senders: int) -> Array:
         with library_errors("the ciphertext"):
-            sums = self._decrypt_batches(body).reshape(-1)[: span.length]
-        shifts = span.sender_counts(senders).astype(np.uint64) << np.uint64(self._bits - 1)
-        centred, spare = (sums.view(np.uint64) - shifts).view(np.int64), 64 - self._bits
+            sums = self.decrypt_batches(body).reshape(-1)[: span.length]
+        shifts = span.sender_counts(senders).astype(np.uint64) << np.uint64(self.bits - 1)
+        centred, spare = (sums.view(np.uint64) - shifts).view(np.int64), 64 - self.bits
         residues = (centred << spare) >> spare
-        if not self._may_wrap and (residues != centred).any():
+        if not self.may_wrap and (residues != centred).any():
             raise DataError("a sum is out of range")
-        return residues.astype(signed_lane(self._bits))
+        return residues.astype(signed_lane(self.bits))
 
     @abstractmethod
-    def _encrypt_batches(self, batches: Array) -> list[Any]:
+    def encrypt_batches(self, batches: Array) -> list[Any]:
         """One item for each row of uint64 values."""
 
     @abstractmethod
-    def _decrypt_batches(self, items: list[Any]) -> Array:
+    def decrypt_batches(self, items: list[Any]) -> Array:
         """One row for each item, of the slots' sums as 64-bit integers."""

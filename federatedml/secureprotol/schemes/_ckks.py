@@ -4,11 +4,11 @@ import functools
 import math
 
 from federatedml.errors import ConfigError, FormatError
-from federatedml.secureprotol.schemes._batched import Adder, BatchedCiphertext
+from federatedml.secureprotol.schemes._batched import Adder, SealedBatches
 from federatedml.secureprotol.schemes._lattice import (
     PAPER_RING,
     SIGMAS,
-    LatticeEncrypt,
+    LatticeScheme,
     TenSealRing,
     choose_ring,
     read_ring,
@@ -27,25 +27,21 @@ def _adder(encoded: bytes) -> Adder:
     return TenSealRing(parameters)
 
 
-class _CKKSCiphertext(BatchedCiphertext, scheme_id=4):
-    _adder = functools.lru_cache(8)(_adder)
+class _SealedCKKS(SealedBatches, scheme_id=4):
+    adder = functools.lru_cache(8)(_adder)
 
 
-class CKKSEncrypt(LatticeEncrypt):
-    """CKKS on integers, at a scale that keeps its noise under a half. Rounding makes sums exact.
+class CKKS(LatticeScheme):
+    """CKKS on integers, at a scale that keeps its noise under a half, so that rounding makes sums exact."""
 
-    So all clients get one result, and the noise, from which the key can be worked out, is never
-    returned. The arguments are those of `FVEncrypt`, less `backend`.
-    """
-
-    _ciphertext = _CKKSCiphertext
-    _options = ("batch", "preset", "ring_degree")
+    sealed_class = _SealedCKKS
+    options = ("batch", "preset", "ring_degree")
 
     def __init__(
         self,
-        client: int = 0,
-        modulus_bits: int = 20,
-        clients: int = 10,
+        client: int,
+        modulus_bits: int,
+        clients: int,
         *,
         batch: bool = True,
         preset: str = "smallest",

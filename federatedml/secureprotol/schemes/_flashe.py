@@ -6,15 +6,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from federatedml.checks import choice
 from federatedml.errors import FormatError, MaskReuseError
-from federatedml.kernel._dispatch import loops_for, pack, unpack
-from federatedml.kernel._reference import ROW, Array, lane, packed_size, signed_lane
-from federatedml.kernel._scaled import RowSums, Source, Target
+from federatedml.kernel import (
+    ROW,
+    Array,
+    RowSums,
+    Source,
+    Target,
+    lane,
+    loops_for,
+    pack,
+    packed_size,
+    signed_lane,
+    unpack,
+)
 from federatedml.secureprotol.prf import KEY_BYTES, Keystream, derive, summed_blocks
 from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
-from federatedml.secureprotol.schemes._scheme import Encrypt
-from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext, Header, expect_size
+from federatedml.secureprotol.schemes._scheme import Scheme
+from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
 from federatedml.secureprotol.span import Masking, Span
 
 # For each (key, client, stream, round), a bitmap of the rows of coordinates encrypted so far. It
@@ -23,89 +32,82 @@ _spent: dict[tuple[bytes, int, int, int], int] = {}
 _spent_lock = threading.Lock()
 
 
-class _FlasheCiphertext(Ciphertext, scheme_id=1):
+class _SealedFlashe(Sealed, scheme_id=1):
     @classmethod
-    def _load(cls, header: Header, data: memoryview) -> Array:
+    def load_body(cls, header: Header, data: memoryview) -> Array:
         if header.masking == Masking.NONE or header.parameters:
             raise FormatError("the ciphertext is damaged: its header does not fit FLASHE")
         expect_size(data, packed_size(header.length, header.modulus_bits))
         return np.frombuffer(data, np.uint8)
 
-    def _dump(self) -> list[Buffer]:
-        return [self._body.data]
+    def dump_body(self) -> list[Buffer]:
+        return [self.body.data]
 
-    def _add(self, body: Array) -> Array:
-        bits, total = self._header.modulus_bits, np.empty_like(body)
-        loops_for(bits).add_packed(self._body, body, bits, len(self), total)
+    def add_body(self, body: Array) -> Array:
+        bits, total = self.header.modulus_bits, np.empty_like(body)
+        loops_for(bits).add_packed(self.body, body, bits, len(self), total)
         return total
 
-    def _widen(self, places: Array, length: int) -> Array:
-        bits = self._header.modulus_bits
+    def widen_body(self, places: Array, length: int) -> Array:
+        bits = self.header.modulus_bits
         values = np.zeros(length, signed_lane(bits))
-        values[places] = unpack(self._body, bits, len(self))
+        values[places] = unpack(self.body, bits, len(self))
         return pack(values, bits)
 
 
-class FlasheEncrypt(Encrypt):
-    """Hides a vector under AES-256 masks that add up. A ciphertext is as small as its plaintext.
+class Flashe(Scheme):
+    """Sealing a coordinate twice in one stream and round raises `MaskReuseError`."""
 
-    Every client needs a number of its own, and may encrypt once a round. A second encryption
-    raises `MaskReuseError`. That guard lives in this process's memory: never use a key again
-    after a restart. With `masking="double"`, decrypting a sum of neighbours takes two masks;
-    with `"single"`, encrypting takes one and decrypting takes one for each participant.
-    """
+    sealed_class = _SealedFlashe
+    has_masks = True
 
-    _ciphertext = _FlasheCiphertext
-    _masks = True
-
-    def __init__(self, client: int = 0, modulus_bits: int = 32, *, masking: str = "double") -> None:
+    def __init__(self, client: int, modulus_bits: int) -> None:
         super().__init__(client, modulus_bits)
-        self._masking = Masking[choice("masking", masking, ("double", "single")).upper()]
-        self._value_bytes = self._bits / 8
-        self._lane = lane(self._bits)
+        self.value_bytes = self.bits / 8
+        self._lane = lane(self.bits)
         self._secret = b""
         self._pairwise: Mapping[int, bytes] = {}
         self._keystreams: dict[tuple[int, int, int, bool], Keystream] = {}
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
-    def _new_secret(self) -> bytes:
+    def new_secret(self) -> bytes:
         return secrets.token_bytes(KEY_BYTES)
 
-    def _use_secret(self, secret: bytes) -> bytes:
+    def use_secret(self, secret: bytes) -> bytes:
         if len(secret) != KEY_BYTES:
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
         self._secret, self._keystreams, self._ready = secret, {}, {}
         return b""
 
-    def _use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
-        """Also add a mask for each other client, which that client subtracts. Dense spans only."""
+    def use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
         self._pairwise = secrets
         self._keystreams.clear()
 
-    def _encrypt_body(self, values: Array, span: Span) -> Array:
-        packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self._bits)
+    def encrypt_body(self, values: Array, span: Span) -> Array:
+        packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self.bits)
         for at, plus, minus in self._mask_blocks(span, None):
-            loops.mask_and_pack(lanes[at : at + len(plus)], plus, minus, self._bits, len(values), at, packed)
+            loops.mask_and_pack(lanes[at : at + len(plus)], plus, minus, self.bits, len(values), at, packed)
         return packed
 
-    def _decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
-        values, loops = np.empty(span.length, signed_lane(self._bits)), loops_for(self._bits)
+    def decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
+        values, loops = np.empty(span.length, signed_lane(self.bits)), loops_for(self.bits)
         for at, plus, minus in self._mask_blocks(span, senders):
-            loops.unpack_and_mask(body, minus, plus, self._bits, len(values), at, values[at : at + len(plus)])
+            loops.unpack_and_mask(body, minus, plus, self.bits, len(values), at, values[at : at + len(plus)])
         return values
 
-    def _encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
-        packed, loops = self._spend(span), loops_for(self._bits, source.values)
+    def encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
+        packed, loops = self._spend(span), loops_for(self.bits, source.values)
         for at, plus, minus in self._mask_blocks(span, None):
-            loops.seal_floats(*source, *rows, plus, minus, self._bits, at, packed)
+            loops.seal_floats(*source, *rows, plus, minus, self.bits, at, packed)
         return packed
 
-    def _open_into(self, target: Target, ciphertext: Ciphertext, span: Span, rows: RowSums) -> None:
-        (ends, steps, out), loops = target, loops_for(self._bits, target.out)
+    def open_into(self, target: Target, ciphertext: Sealed, span: Span, rows: RowSums) -> None:
+        ends, steps, out = target
+        loops = loops_for(self.bits, out)
         for at, plus, minus in self._mask_blocks(span, self._senders_of(ciphertext, span)):
-            loops.open_floats(ciphertext._body, ends, steps, *rows, minus, plus, self._bits, at, out)
+            loops.open_floats(ciphertext.body, ends, steps, *rows, minus, plus, self.bits, at, out)
 
-    def _precompute(self, span: Span, senders: int | None, budget: int) -> None:
+    def precompute(self, span: Span, senders: int | None, budget: int) -> None:
         if self._pairwise and senders is None:
             return  # pairwise secrets change just before each upload
         held = sum(mask.nbytes for mask in list(self._ready.values()))
@@ -116,7 +118,7 @@ class FlasheEncrypt(Encrypt):
             np.subtract(plus, 0 if minus is None else minus, out=mask[at : at + len(plus)])
         self._ready[_place(span, senders)] = mask
 
-    def _forget(self, round_index: int) -> None:
+    def forget(self, round_index: int) -> None:
         self._ready = {place: mask for place, mask in self._ready.items() if place[0] > round_index}
 
     def _spend(self, span: Span) -> Array:
@@ -124,15 +126,15 @@ class FlasheEncrypt(Encrypt):
         self.get_privacy_key()
         first, last = span.start // ROW, (span.start + span.width - 1) // ROW
         rows = (2 << last) - (1 << first)
-        owner = self._key_id, self._client, span.stream, span.round_index
+        owner = self._key_id, self.client, span.stream, span.round_index
         with _spent_lock:
             if _spent.get(owner, 0) & rows:
                 raise MaskReuseError(
-                    f"client {self._client} has already encrypted in round {span.round_index} under this key: "
+                    f"client {self.client} has already encrypted in round {span.round_index} under this key: "
                     "use the next round_index, or generate a new key"
                 )
             _spent[owner] = _spent.get(owner, 0) | rows
-        return np.empty(packed_size(span.length, self._bits), np.uint8)
+        return np.empty(packed_size(span.length, self.bits), np.uint8)
 
     def _mask_blocks(self, span: Span, senders: int | None) -> Iterator[tuple[int, Array, Array | None]]:
         """The mask on a sum of `senders`, or on our own upload: offset, part added, part subtracted."""
@@ -140,11 +142,12 @@ class FlasheEncrypt(Encrypt):
             return iter([(0, ready, None)])
         if span.positions is not None:
             return iter([(0, self._sparse_mask(span, span.positions), None)])
-        added, subtracted = dense_terms(1 << self._client if senders is None else senders, span.masking)
+        added, subtracted = dense_terms(1 << self.client if senders is None else senders, span.masking)
         plus = [self._keystream(span, number) for number in added]
         minus = [self._keystream(span, number) for number in subtracted]
-        for peer in self._pairwise if senders is None else ():
-            (plus if self._client < peer else minus).append(self._keystream(span, peer, pairwise=True))
+        if senders is None:
+            plus += [self._keystream(span, peer, pairwise=True) for peer in self._pairwise if peer > self.client]
+            minus += [self._keystream(span, peer, pairwise=True) for peer in self._pairwise if peer < self.client]
         return summed_blocks(plus, minus, span.start, span.width, self._lane)
 
     def _sparse_mask(self, span: Span, positions: Mapping[int, Array]) -> Array:

@@ -10,12 +10,12 @@ from Crypto.Util.number import isPrime
 
 from federatedml.checks import choice, library
 from federatedml.errors import ConfigError, FormatError
-from federatedml.kernel._reference import Array
-from federatedml.secureprotol.schemes._batched import Adder, BatchedCiphertext, Parameters
+from federatedml.kernel import Array
+from federatedml.secureprotol.schemes._batched import Adder, Parameters, SealedBatches
 from federatedml.secureprotol.schemes._lattice import (
     PAPER_RING,
     SIGMAS,
-    LatticeEncrypt,
+    LatticeScheme,
     TenSealRing,
     choose_ring,
     item_sizes,
@@ -37,24 +37,24 @@ class _PyfhelRing(Adder):
 
     def __init__(self, parameters: Parameters, secret: bytes | None = None) -> None:
         self.slots, self.sizes, self._plain = parameters["slots"], item_sizes(parameters), parameters["plain"]
-        self._he = _pyfhel().Pyfhel()
-        status = self._he.contextGen("bfv", n=parameters["degree"], t=self._plain, qi_sizes=parameters["primes"])
+        self.he = _pyfhel().Pyfhel()
+        status = self.he.contextGen("bfv", n=parameters["degree"], t=self._plain, qi_sizes=parameters["primes"])
         if "success" not in status:
             raise FormatError("the ring parameters are not valid")
         if secret is not None:
             split = 4 + int.from_bytes(secret[:4], "little")
-            self._he.from_bytes_public_key(secret[4:split])
-            self._he.from_bytes_secret_key(secret[split:])
+            self.he.from_bytes_public_key(secret[4:split])
+            self.he.from_bytes_secret_key(secret[split:])
 
     @classmethod
     def new_secret(cls, parameters: Parameters) -> bytes:
-        he = cls(parameters)._he
+        he = cls(parameters).he
         he.keyGen()
         public: bytes = he.to_bytes_public_key("none")
         return len(public).to_bytes(4, "little") + public + bytes(he.to_bytes_secret_key("none"))
 
     def load(self, data: bytes) -> Any:
-        item = _pyfhel().PyCtxt(pyfhel=self._he)
+        item = _pyfhel().PyCtxt(pyfhel=self.he)
         item.from_bytes(data, "bfv")
         if item.size() != 2:
             raise FormatError("the ciphertext is damaged: an item has a wrong shape")
@@ -64,13 +64,13 @@ class _PyfhelRing(Adder):
         return bytes(item.to_bytes("none"))
 
     def add(self, left: Any, right: Any) -> Any:
-        return self._he.add(left, right, in_new_ctxt=True)
+        return self.he.add(left, right, in_new_ctxt=True)
 
     def encrypt(self, batch: Array) -> bytes:
-        return self.dump(self._he.encryptInt(batch))
+        return self.dump(self.he.encryptInt(batch))
 
     def decrypt(self, item: Any) -> Array:
-        return np.asarray(self._he.decryptInt(item)[: self.slots] % self._plain)
+        return np.asarray(self.he.decryptInt(item)[: self.slots] % self._plain)
 
 
 _BACKENDS: dict[str, Any] = {"tenseal": TenSealRing, "pyfhel": _PyfhelRing}
@@ -84,25 +84,21 @@ def _adder(encoded: bytes) -> Adder:
     return adder
 
 
-class _FVCiphertext(BatchedCiphertext, scheme_id=3):
-    _adder = functools.lru_cache(8)(_adder)
+class _SealedFV(SealedBatches, scheme_id=3):
+    adder = functools.lru_cache(8)(_adder)
 
 
-class FVEncrypt(LatticeEncrypt):
-    """FV (also called BFV). Sums of up to `clients` vectors are exact.
+class FV(LatticeScheme):
+    """It takes the smallest secure parameters that decrypt a sum of `clients` vectors, or the paper's."""
 
-    By default it takes the smallest parameters that keep 128-bit security and decrypt such a sum.
-    `preset="paper"` takes the paper's. Parameters that could give a wrong sum are refused.
-    """
-
-    _ciphertext = _FVCiphertext
-    _options = ("batch", "backend", "preset", "ring_degree")
+    sealed_class = _SealedFV
+    options = ("batch", "backend", "preset", "ring_degree")
 
     def __init__(
         self,
-        client: int = 0,
-        modulus_bits: int = 20,
-        clients: int = 10,
+        client: int,
+        modulus_bits: int,
+        clients: int,
         *,
         batch: bool = True,
         backend: str = "tenseal",
@@ -124,7 +120,7 @@ class FVEncrypt(LatticeEncrypt):
         self._adopt({**ring, "backend": backend}, ring["degree"], batch)
         if backend == "pyfhel":
             _pyfhel()
-            self._value_bytes = (16 * ring["degree"] * (len(ring["primes"]) - 1) + 128) / self._batch  # uncompressed
+            self.value_bytes = (16 * ring["degree"] * (len(ring["primes"]) - 1) + 128) / self.batch  # uncompressed
         else:
             tenseal()
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from federatedml.checks import choice, flag, library
 from federatedml.errors import ConfigError, FormatError, KeyMismatchError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.secureprotol.schemes._batched import (
     Adder,
-    BatchedEncrypt,
+    BatchedScheme,
     Parameters,
     encode_parameters,
     library_errors,
@@ -35,7 +35,8 @@ def choose_ring(needed_bits: Callable[[int], int], ring_degree: int | None, what
         secure, spare = _RINGS[degree]
         needed = max(needed_bits(degree), 30)
         count = math.ceil(needed / 59)
-        primes = [math.ceil(needed / count) + (count > 1)] * count + [spare]
+        slack = 1 if count > 1 else 0  # a product of primes falls short of the sum of their sizes
+        primes = [math.ceil(needed / count) + slack] * count + [spare]
         if sum(primes) <= secure:
             return {"degree": degree, "primes": primes}
     raise ConfigError(
@@ -129,39 +130,39 @@ class TenSealRing(Adder):
         )
 
 
-class LatticeEncrypt(BatchedEncrypt):
+class LatticeScheme(BatchedScheme):
     """A subclass chooses the parameters, and calls `_adopt` with them."""
 
     _backend: Any = TenSealRing
 
     def _adopt(self, ring: Parameters, slots: int, batch: bool) -> None:
-        self._batch = slots if flag("batch", batch) else 1
-        self._ring = {**ring, "slots": self._batch}
+        self.batch = slots if flag("batch", batch) else 1
+        self._ring = {**ring, "slots": self.batch}
         # Two polynomials, which SEAL saves with about a byte of slack for each coefficient.
-        self._value_bytes = 2 * ring["degree"] * sum(bits / 8 + 1 for bits in ring["primes"][:-1]) / self._batch
+        self.value_bytes = 2 * ring["degree"] * sum(bits / 8 + 1 for bits in ring["primes"][:-1]) / self.batch
         self._keyed: Any = None
 
-    def _new_secret(self) -> bytes:
+    def new_secret(self) -> bytes:
         return encode_parameters(self._ring) + b"\n" + bytes(self._backend.new_secret(self._ring))
 
-    def _use_secret(self, secret: bytes) -> bytes:
+    def use_secret(self, secret: bytes) -> bytes:
         parameters, _, keys = secret.partition(b"\n")
-        self._use_parameters(parameters)
+        self.use_parameters(parameters)
         with library_errors("the privacy key"):
             self._keyed = self._backend(self._ring, keys)
         return parameters
 
-    def _use_parameters(self, parameters: bytes) -> None:
+    def use_parameters(self, parameters: bytes) -> None:
         if parameters != encode_parameters(self._ring):
             raise KeyMismatchError("the key was made for other parameters: give every client the same arguments")
 
-    def _encrypt_batches(self, batches: Array) -> list[Any]:
+    def encrypt_batches(self, batches: Array) -> list[Any]:
         self.get_privacy_key()
         # Reloading under the keyless context keeps a ciphertext object from holding on to the key.
-        keyless = self._ciphertext._adder(self._parameters)  # type: ignore[attr-defined]
+        keyless = self.sealed_class.adder(self._parameters)
         return [keyless.load(self._keyed.encrypt(batch)) for batch in batches.view(np.int64)]
 
-    def _decrypt_batches(self, items: list[Any]) -> Array:
+    def decrypt_batches(self, items: list[Any]) -> Array:
         return np.array([self._keyed.decrypt(item) for item in items], np.int64)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Masking, members
 
 

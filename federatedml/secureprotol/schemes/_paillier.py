@@ -12,11 +12,11 @@ import numpy as np
 
 from federatedml.checks import flag, library, whole
 from federatedml.errors import ConfigError, FormatError, KeyMismatchError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.secureprotol.schemes._batched import (
     Adder,
-    BatchedCiphertext,
-    BatchedEncrypt,
+    BatchedScheme,
+    SealedBatches,
     encode_parameters,
     library_errors,
 )
@@ -55,34 +55,32 @@ class _PaillierAdder(Adder):
         return left * right % self.square
 
 
-class _PaillierCiphertext(BatchedCiphertext, scheme_id=2):
-    _adder = functools.lru_cache(8)(_PaillierAdder)
+class _SealedPaillier(SealedBatches, scheme_id=2):
+    adder = functools.lru_cache(8)(_PaillierAdder)
 
 
-class PaillierEncrypt(BatchedEncrypt):
-    """Paillier, on all cores. Sums of up to `clients` vectors are exact.
+class Paillier(BatchedScheme):
+    """With `batch`, as many values as fit share a ciphertext, as the digits of one large number."""
 
-    With `batch`, as many values as fit share a ciphertext, as the digits of one large number.
-    """
-
-    _ciphertext = _PaillierCiphertext
-    _options = ("batch", "key_bits")
+    sealed_class = _SealedPaillier
+    options = ("batch", "key_bits")
 
     def __init__(
-        self, client: int = 0, modulus_bits: int = 20, clients: int = 10, *, batch: bool = True, key_bits: int = 2048
+        self, client: int, modulus_bits: int, clients: int, *, batch: bool = True, key_bits: int = 2048
     ) -> None:
         super().__init__(client, modulus_bits, clients)
         self._key_bits = whole("key_bits", key_bits, _MIN_KEY_BITS, _MAX_KEY_BITS)
         if self._key_bits % 16:
             raise ConfigError(f"key_bits takes a multiple of 16, not {key_bits}")
-        while flag("batch", batch) and self._slot_range ** (self._batch + 1) <= 1 << (self._key_bits - 1):
-            self._batch += 1
-        self._value_bytes = (self._key_bits // 4 + 4) / self._batch
+        if flag("batch", batch):
+            while self._slot_range ** (self.batch + 1) <= 1 << (self._key_bits - 1):
+                self.batch += 1
+        self.value_bytes = (self._key_bits // 4 + 4) / self.batch
         self._phe, self._gmpy2 = _library("phe"), _library("gmpy2")
         self._public: Any = None
         self._private: Any = None
 
-    def _new_secret(self) -> bytes:
+    def new_secret(self) -> bytes:
         while True:
             public, private = self._phe.generate_paillier_keypair(n_length=self._key_bits)
             if math.gcd(public.n, (private.p - 1) * (private.q - 1)) == 1:
@@ -90,7 +88,7 @@ class PaillierEncrypt(BatchedEncrypt):
                     int(factor).to_bytes(self._key_bits // 16, "little") for factor in (private.p, private.q)
                 )
 
-    def _use_secret(self, secret: bytes) -> bytes:
+    def use_secret(self, secret: bytes) -> bytes:
         half = len(secret) // 2
         p, q = int.from_bytes(secret[:half], "little"), int.from_bytes(secret[half:], "little")
         if len(secret) != self._key_bits // 8 or (p * q).bit_length() != self._key_bits:
@@ -98,16 +96,16 @@ class PaillierEncrypt(BatchedEncrypt):
         with library_errors("the privacy key"):
             public = self._phe.PaillierPublicKey(p * q)
             self._public, self._private = public, self._phe.PaillierPrivateKey(public, p, q)
-        return encode_parameters({"n": f"{p * q:x}", "slots": self._batch, "radix": self._slot_range})
+        return encode_parameters({"n": f"{p * q:x}", "slots": self.batch, "radix": self._slot_range})
 
-    def _use_parameters(self, parameters: bytes) -> None:
+    def use_parameters(self, parameters: bytes) -> None:
         with library_errors("the public key"):
             adder = _PaillierAdder(parameters)
-        if (adder.slots, adder.radix, adder.n.bit_length()) != (self._batch, self._slot_range, self._key_bits):
+        if (adder.slots, adder.radix, adder.n.bit_length()) != (self.batch, self._slot_range, self._key_bits):
             raise KeyMismatchError("the public key was made with other modulus_bits, clients, batch or key_bits")
         self._public, self._private = self._phe.PaillierPublicKey(adder.n), None
 
-    def _encrypt_batches(self, batches: Array) -> list[Any]:
+    def encrypt_batches(self, batches: Array) -> list[Any]:
         if self._public is None:
             raise KeyMismatchError("there is no key: call generate_key, set_privacy_key or set_public_key first")
         numbers = np.zeros(len(batches), object)
@@ -116,10 +114,10 @@ class PaillierEncrypt(BatchedEncrypt):
         encrypt = self._public.raw_encrypt if self._private is None else self._encrypter_with_factors()
         return [self._gmpy2.mpz(item) for item in self._on_all_cores(encrypt, numbers.tolist())]
 
-    def _decrypt_batches(self, items: list[Any]) -> Array:
+    def decrypt_batches(self, items: list[Any]) -> Array:
         numbers = np.array(self._on_all_cores(self._private.raw_decrypt, list(map(int, items))), object)
-        sums = np.empty((len(items), self._batch), np.uint64)
-        for slot in range(self._batch):
+        sums = np.empty((len(items), self.batch), np.uint64)
+        for slot in range(self.batch):
             sums[:, slot] = numbers % self._slot_range % 2**64
             numbers //= self._slot_range
         return sums

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from federatedml.kernel._reference import Array, signed_lane
-from federatedml.secureprotol.schemes._scheme import Encrypt
-from federatedml.secureprotol.schemes._sealed import Buffer, Ciphertext, Header, expect_size
+from federatedml.kernel import Array, signed_lane
+from federatedml.secureprotol.schemes._scheme import Scheme
+from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
 from federatedml.secureprotol.span import Span, Stream
 
 
@@ -13,38 +13,38 @@ def _element(stream: int, bits: int) -> np.dtype[np.generic]:
     return np.dtype("<f4") if stream == Stream.UPDATE else signed_lane(bits)
 
 
-class _Cleartext(Ciphertext, scheme_id=0):
+class _Cleartext(Sealed, scheme_id=0):
     @classmethod
-    def _load(cls, header: Header, data: memoryview) -> Array:
+    def load_body(cls, header: Header, data: memoryview) -> Array:
         element = _element(header.stream, header.modulus_bits)
         expect_size(data, header.length * element.itemsize)
         return np.frombuffer(data, element)
 
-    def _dump(self) -> list[Buffer]:
-        return [self._body.view(np.uint8).data]
+    def dump_body(self) -> list[Buffer]:
+        return [self.body.view(np.uint8).data]
 
-    def _add(self, body: Array) -> Array:
-        return np.asarray(self._body + body)
+    def add_body(self, body: Array) -> Array:
+        return np.asarray(self.body + body)
 
-    def _widen(self, places: Array, length: int) -> Array:
-        values = np.zeros(length, self._body.dtype)
-        values[places] = self._body
+    def widen_body(self, places: Array, length: int) -> Array:
+        values = np.zeros(length, self.body.dtype)
+        values[places] = self.body
         return values
 
 
-class NoEncrypt(Encrypt):
-    _ciphertext = _Cleartext
-    _encrypts = False
-    _value_bytes = 4
+class Plain(Scheme):
+    sealed_class = _Cleartext
+    encrypts = False
+    value_bytes = 4
 
-    def _new_secret(self) -> bytes:
+    def new_secret(self) -> bytes:
         return b""
 
-    def _use_secret(self, secret: bytes) -> bytes:
+    def use_secret(self, secret: bytes) -> bytes:
         return b""
 
-    def _encrypt_body(self, values: Array, span: Span) -> Array:
-        return np.ascontiguousarray(values, _element(span.stream, self._bits))
+    def encrypt_body(self, values: Array, span: Span) -> Array:
+        return np.ascontiguousarray(values, _element(span.stream, self.bits))
 
-    def _decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
+    def decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
         return body

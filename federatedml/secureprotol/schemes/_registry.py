@@ -1,16 +1,16 @@
 """The names that `aggregator:` takes."""
 
-from federatedml.secureprotol.schemes._ckks import CKKSEncrypt
-from federatedml.secureprotol.schemes._flashe import FlasheEncrypt
-from federatedml.secureprotol.schemes._fv import FVEncrypt
-from federatedml.secureprotol.schemes._paillier import PaillierEncrypt
-from federatedml.secureprotol.schemes._plain import NoEncrypt
-from federatedml.secureprotol.schemes._scheme import Encrypt
+from federatedml.secureprotol.schemes._ckks import CKKS
+from federatedml.secureprotol.schemes._flashe import Flashe
+from federatedml.secureprotol.schemes._fv import FV
+from federatedml.secureprotol.schemes._paillier import Paillier
+from federatedml.secureprotol.schemes._plain import Plain
+from federatedml.secureprotol.schemes._scheme import Scheme
 
-SCHEMES: dict[str, type[Encrypt]] = {
-    "flashe": FlasheEncrypt,
-    "paillier": PaillierEncrypt,
-    "fv": FVEncrypt,
-    "ckks": CKKSEncrypt,
-    "plain": NoEncrypt,
+SCHEMES: dict[str, type[Scheme]] = {
+    "flashe": Flashe,
+    "paillier": Paillier,
+    "fv": FV,
+    "ckks": CKKS,
+    "plain": Plain,
 }

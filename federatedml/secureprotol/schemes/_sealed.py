@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 from federatedml.errors import DataError, FormatError, KeyMismatchError
-from federatedml.kernel._reference import Array
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members
 
 Buffer = bytes | bytearray | memoryview
@@ -15,7 +15,7 @@ _MAGIC = b"FLSH"
 _VERSION = 1
 _FIXED = struct.Struct("<4sBBBBB8sIQQHH")
 _MAX_PARAMETERS = 4096
-_KINDS: dict[int, type["Ciphertext"]] = {}
+_KINDS: dict[int, type["Sealed"]] = {}
 
 
 class Header(NamedTuple):
@@ -30,43 +30,33 @@ class Header(NamedTuple):
     senders: int  # a bitmap
 
 
-class Ciphertext(ABC):
-    """An encrypted vector, the paper's (c, i, S). Ciphertexts of one round add with `+` and no key.
+class Sealed(ABC):
+    """One span of an encrypted vector. A scheme says how its body is read, written and added without a key."""
 
-    The length, round and participants are in the clear. A checksum catches damage but not
-    tampering: whoever holds a ciphertext can shift its plaintext. Jobs verify their sums.
-    """
-
-    _scheme_id: ClassVar[int]
+    scheme_id: ClassVar[int]
 
     def __init_subclass__(cls, scheme_id: int | None = None) -> None:
         if scheme_id is not None:
-            cls._scheme_id = scheme_id
+            cls.scheme_id = scheme_id
             _KINDS[scheme_id] = cls
 
     def __init__(self, header: Header, body: Any) -> None:
-        self._header = header
-        self._body = body
+        self.header = header
+        self.body = body
 
     @property
     def round_index(self) -> int:
-        return self._header.round_index
+        return self.header.round_index
 
     @property
     def participants(self) -> tuple[int, ...]:
-        """The clients whose vectors are summed here, in order."""
-        return members(self._header.senders)
+        return members(self.header.senders)
 
     def __len__(self) -> int:
-        return self._header.length
+        return self.header.length
 
-    def __repr__(self) -> str:
-        return f"<Ciphertext of {len(self)} values, round {self.round_index}, clients {list(self.participants)}>"
-
-    def __add__(self, other: "Ciphertext") -> "Ciphertext":
-        if not isinstance(other, Ciphertext):
-            return NotImplemented
-        mine, theirs = self._header, other._header
+    def __add__(self, other: "Sealed") -> "Sealed":
+        mine, theirs = self.header, other.header
         if type(self) is not type(other) or mine.key_id != theirs.key_id:
             raise KeyMismatchError("these ciphertexts were made under different keys")
         for name, left, right in zip(Header._fields[:-1], mine, theirs, strict=False):
@@ -74,57 +64,51 @@ class Ciphertext(ABC):
                 raise DataError(f"these ciphertexts do not add: they differ in {name}")
         if twice := mine.senders & theirs.senders:
             raise DataError(f"both ciphertexts already hold client {members(twice)[0]}")
-        return type(self)(mine._replace(senders=mine.senders | theirs.senders), self._add(other._body))
-
-    def __radd__(self, other: int) -> "Ciphertext":
-        """Lets `sum` start from 0."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        return type(self)(mine._replace(senders=mine.senders | theirs.senders), self.add_body(other.body))
 
     def to_bytes(self) -> bytes:
-        parts, checksum = self._parts(), 0
+        parts, checksum = self.parts(), 0
         for part in parts:
             checksum = zlib.crc32(part, checksum)
         return b"".join([*parts, checksum.to_bytes(4, "little")])
 
     @staticmethod
-    def from_bytes(data: Buffer) -> "Ciphertext":
-        if not isinstance(data, Buffer):
-            raise FormatError(f"a ciphertext is read from bytes, not from {type(data).__name__}")
+    def from_bytes(data: Buffer) -> "Sealed":
         view = memoryview(bytes(data))
         kind, header, body = _split(view[:-4])
         if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
             raise FormatError("the ciphertext is damaged: its checksum does not match")
-        return kind(header, kind._load(header, body))
+        return kind(header, kind.load_body(header, body))
 
     @staticmethod
-    def _parse(data: memoryview) -> "Ciphertext":
-        """Read what `_parts` wrote. Messages carry that form, with a tag in place of the checksum."""
+    def parse(data: memoryview) -> "Sealed":
+        """Read what `parts` wrote. Messages carry that form, with a tag in place of the checksum."""
         kind, header, body = _split(data)
-        return kind(header, kind._load(header, body))
+        return kind(header, kind.load_body(header, body))
 
-    def _parts(self) -> list[Buffer]:
-        header = self._header
+    def parts(self) -> list[Buffer]:
+        header = self.header
         senders = header.senders.to_bytes((header.senders.bit_length() + 7) // 8, "little")
-        fixed = _FIXED.pack(_MAGIC, _VERSION, self._scheme_id, *header[:7], len(senders), len(header.parameters))
-        return [fixed, senders, header.parameters, *self._dump()]
+        fixed = _FIXED.pack(_MAGIC, _VERSION, self.scheme_id, *header[:7], len(senders), len(header.parameters))
+        return [fixed, senders, header.parameters, *self.dump_body()]
 
-    def _widened(self, places: Array, length: int) -> "Ciphertext":
+    def widened(self, places: Array, length: int) -> "Sealed":
         """These values at `places` in a longer vector, so that sparse uploads line up."""
-        return type(self)(self._header._replace(length=length), self._widen(places, length))
+        return type(self)(self.header._replace(length=length), self.widen_body(places, length))
 
     @classmethod
     @abstractmethod
-    def _load(cls, header: Header, data: memoryview) -> Any:
+    def load_body(cls, header: Header, data: memoryview) -> Any:
         """Parse a body, checking its size against the header before allocating."""
 
     @abstractmethod
-    def _dump(self) -> list[Buffer]: ...
+    def dump_body(self) -> list[Buffer]: ...
 
     @abstractmethod
-    def _add(self, body: Any) -> Any: ...
+    def add_body(self, body: Any) -> Any: ...
 
     @abstractmethod
-    def _widen(self, places: Array, length: int) -> Any: ...
+    def widen_body(self, places: Array, length: int) -> Any: ...
 
 
 def expect_size(data: memoryview, size: int) -> None:
@@ -132,7 +116,7 @@ def expect_size(data: memoryview, size: int) -> None:
         raise FormatError(f"the ciphertext's header calls for a body of {size} bytes, but it has {len(data)}")
 
 
-def _split(data: memoryview) -> tuple[type[Ciphertext], Header, memoryview]:
+def _split(data: memoryview) -> tuple[type[Sealed], Header, memoryview]:
     if len(data) < _FIXED.size or data[:4] != _MAGIC:
         raise FormatError("these bytes are not a ciphertext")
     _, version, scheme, bits, masking, stream, key_id, round_index, start, length, bitmap_size, parameters_size = (

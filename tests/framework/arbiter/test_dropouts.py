@@ -7,11 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from federatedml import PeerError
-from federatedml.encoding._layout import Layout
-from federatedml.encoding._topk import select
+from federatedml.encoding import Layout, select
 from federatedml.framework.arbiter import _attendance
-from federatedml.framework.wire._channel import ARBITER
-from federatedml.framework.wire._messages import Offer, Piece, Roster, Snapshot, Total
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Offer, Piece, Roster, Snapshot, Total
 from federatedml.secureprotol.span import Stream
 from tests.framework.memory import TENSORS, Died, federate, gaussian, step_of
 

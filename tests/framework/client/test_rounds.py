@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from federatedml import ConfigError, DataError, PeerError
-from federatedml.encoding._layout import Tensor
-from federatedml.framework.wire._channel import ARBITER
-from federatedml.framework.wire._messages import Hello, Keys, Piece, Roster, decode
-from federatedml.secureprotol.schemes._flashe import FlasheEncrypt
+from federatedml.encoding import Tensor
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Hello, Keys, Piece, Roster, decode
+from federatedml.secureprotol.schemes import Flashe
 from tests.framework.memory import SIZE, Died, federate, gaussian
 
 LARGE = [Tensor("w", (1_206_528,)), Tensor("b", (62,))]
@@ -110,8 +110,8 @@ def test_a_rounds_upload_is_at_most_2_51_bytes_a_parameter():
 
 @pytest.mark.parametrize("precompute", [True, False])
 def test_masks_are_made_while_waiting_unless_switched_off(precompute, monkeypatch):
-    made, real = [], FlasheEncrypt._precompute
-    monkeypatch.setattr(FlasheEncrypt, "_precompute", lambda *a: (made.append(a[2]), real(*a)))
+    made, real = [], Flashe.precompute
+    monkeypatch.setattr(Flashe, "precompute", lambda *a: (made.append(a[2]), real(*a)))
     assert federate(rounds=4, precompute=precompute).error(4) < 1e-3
     assert set(made) == ({None, 0b111} if precompute else set())
 
@@ -190,7 +190,7 @@ def test_plain_and_two_clients_warn(caplog):
     assert "encrypts nothing" in caplog.text
     assert "each can work out the other's update" in caplog.text
     upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
-    assert np.corrcoef(upload.ciphertext._body, run.sent[0][1])[0, 1] > 0.999
+    assert np.corrcoef(upload.ciphertext.body, run.sent[0][1])[0, 1] > 0.999
 
 
 def test_a_setting_that_cannot_fit_in_memory_is_refused_with_an_estimate():

@@ -2,18 +2,18 @@
 
 import logging
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
 
 from federatedml import ConfigError, IntegrityError
-from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.framework.arbiter._aggregator import add
-from federatedml.framework.client._session import Session
-from federatedml.framework.job._site import Site
-from federatedml.framework.wire._channel import ARBITER
-from federatedml.framework.wire._messages import Keys, Offer, Piece, Roster, Total, Weights, decode
-from federatedml.kernel._dispatch import pack, unpack
+from federatedml.encoding import decode_positions, encode_positions
+from federatedml.framework.arbiter import add
+from federatedml.framework.client import Session
+from federatedml.framework.job import ARBITER, Site
+from federatedml.framework.wire import Keys, Offer, Piece, Roster, Total, Weights, decode
+from federatedml.kernel import pack, unpack
 from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Masking, Span, Stream
 from federatedml.secureprotol.tags import PRIME
@@ -22,13 +22,13 @@ from tests.framework.memory import SIZE, federate, step_of
 
 
 def values_of(message):
-    return unpack(message.ciphertext._body, message.ciphertext._header.modulus_bits, len(message.ciphertext))
+    return unpack(message.ciphertext.body, message.ciphertext.header.modulus_bits, len(message.ciphertext))
 
 
 def altered(message, values=None, **header):
     old = message.ciphertext
-    body = old._body if values is None else pack(values, old._header.modulus_bits)
-    return replace(message, ciphertext=type(old)(old._header._replace(**header), body))
+    body = old.body if values is None else pack(values, old.header.modulus_bits)
+    return replace(message, ciphertext=type(old)(old.header._replace(**header), body))
 
 
 def shifted(message, by):
@@ -66,7 +66,7 @@ def swap_in(total, cheat, replayed):
 
 ATTACKS = {
     "a flipped bit": lambda total, cheat: shifted(total, 1),
-    "a shift by half the modulus": lambda total, cheat: shifted(total, 1 << total.ciphertext._header.modulus_bits - 1),
+    "a shift by half the modulus": lambda total, cheat: shifted(total, 1 << total.ciphertext.header.modulus_bits - 1),
     "an upload left out": lambda total, cheat: with_upload(total, cheat.upload(1), -1),
     "an upload left out openly": lambda total, cheat: altered(with_upload(total, cheat.upload(1), -1), senders=0b101),
     "an upload added twice": lambda total, cheat: with_upload(total, cheat.upload(1), 1),
@@ -230,7 +230,7 @@ def test_the_shared_key_and_all_traffic_give_an_update_only_without_pairwise_mas
     colluder = run.executors[1]._session
     upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    unmasked = colluder.cipher._open(upload.ciphertext, span)
+    unmasked = colluder.cipher.open(upload.ciphertext, span)
     if not recovered:  # take off the one pairwise mask that the colluder knows too
         known = colluder.cipher._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
         unmasked = unpack(pack(unmasked - known, 18), 18, SIZE)
@@ -251,7 +251,7 @@ def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkey
     run = federate(rounds=1, pairwise=True, verify=False, check=False)
     uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    total = run.executors[1]._session.cipher._open(sum(upload.ciphertext for upload in uploads), span)
+    total = run.executors[1]._session.cipher.open(reduce(add, uploads).ciphertext, span)
     assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1
 
 
@@ -267,8 +267,8 @@ def test_a_snapshot_cannot_cover_up_a_different_sum():
 def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():
     def shift(total, cheat):
         old = total.ciphertext
-        adder = type(old)._adder(old._header.parameters)
-        first = adder.add(old._body[0], 1 + (adder.n << old._header.modulus_bits))
-        return replace(total, ciphertext=type(old)(old._header, [first, *old._body[1:]]))
+        adder = type(old).adder(old.header.parameters)
+        first = adder.add(old.body[0], 1 + (adder.n << old.header.modulus_bits))
+        return replace(total, ciphertext=type(old)(old.header, [first, *old.body[1:]]))
 
     assert_caught(federate(scheme="paillier", intercept=Cheat(STEPS[0], shift), check=False))

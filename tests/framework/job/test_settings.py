@@ -3,11 +3,7 @@ import stat
 import pytest
 
 from federatedml import ConfigError
-from federatedml.framework.job import _site
-from federatedml.framework.job._review import review
-from federatedml.framework.job._schedule import Schedule, parse_aggregator
-from federatedml.framework.job._settings import Settings
-from federatedml.framework.job._site import Site
+from federatedml.framework.job import Schedule, Settings, Site, _site, parse_aggregator, review
 from federatedml.secureprotol.identity import Identity
 from tests.framework.memory import parties
 

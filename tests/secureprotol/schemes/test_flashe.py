@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from federatedml import ConfigError, DataError, FormatError, MaskReuseError
 from federatedml.secureprotol import Ciphertext, FlasheEncrypt, PrivacyKey
-from federatedml.secureprotol.schemes._masks import dense_terms
+from federatedml.secureprotol.schemes import dense_terms
 from federatedml.secureprotol.span import Masking, Span, Stream, bitmap
 from tests.secureprotol.schemes import paper
 
@@ -69,7 +69,7 @@ def test_agrees_with_the_papers_equations(bits, clients, length, round_index, ma
 @pytest.mark.parametrize("bits", [20, 32, 64])
 def test_masks_depend_on_the_coordinate_and_not_on_blocks_or_pieces(bits):
     key, length = cipher().get_privacy_key(), 200_000
-    whole = cipher(3, bits, key)
+    whole = cipher(3, bits, key)._scheme
     masks = np.concatenate([(a - b).copy() for _, a, b in whole._mask_blocks(Span(Stream.UPDATE, 7, 0, length), None)])
     [(_, a, b)] = whole._mask_blocks(Span(Stream.UPDATE, 7, 131_072, 100), None)
     assert ((a - b) == masks[131_072:131_172]).all()
@@ -98,25 +98,25 @@ def test_a_second_encryption_raises_even_from_another_object():
 
 
 def test_pieces_of_one_round_may_not_overlap():
-    made, zeros = cipher(), np.zeros(2048, np.int32)
-    made._seal(zeros, Span(Stream.UPDATE, 1, 0, 2048))
-    made._seal(zeros, Span(Stream.UPDATE, 1, 2048, 2048))
-    made._seal(zeros, Span(Stream.LOSS, 1, 0, 2048))
+    made, zeros = cipher()._scheme, np.zeros(2048, np.int32)
+    made.seal(zeros, Span(Stream.UPDATE, 1, 0, 2048))
+    made.seal(zeros, Span(Stream.UPDATE, 1, 2048, 2048))
+    made.seal(zeros, Span(Stream.LOSS, 1, 0, 2048))
     with pytest.raises(MaskReuseError):
-        made._seal(zeros, Span(Stream.UPDATE, 1, 3072, 2048))
+        made.seal(zeros, Span(Stream.UPDATE, 1, 3072, 2048))
 
 
 def test_streams_have_masks_of_their_own():
-    made, zeros = cipher(), np.zeros(64, np.int32)
-    assert len({made._seal(zeros, Span(stream, 1, 0, 64))._body.tobytes() for stream in Stream}) == len(Stream)
+    made, zeros = cipher()._scheme, np.zeros(64, np.int32)
+    assert len({made.seal(zeros, Span(stream, 1, 0, 64)).body.tobytes() for stream in Stream}) == len(Stream)
 
 
 def test_precomputed_masks_stay_within_their_budget():
-    made = cipher()
+    made = cipher()._scheme
     for start in range(0, 10 * 1024, 1024):
-        made._precompute(Span(Stream.UPDATE, 1, start, 1024), None, budget=3 * 4096)
+        made.precompute(Span(Stream.UPDATE, 1, start, 1024), None, budget=3 * 4096)
     assert sum(mask.nbytes for mask in made._ready.values()) == 3 * 4096
-    made._forget(1)
+    made.forget(1)
     assert not made._ready
 
 

@@ -1,12 +1,13 @@
 import itertools
+from functools import reduce
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from federatedml.secureprotol import FlasheEncrypt
-from federatedml.secureprotol.schemes._masks import cheaper_masking, dense_terms, mask_count
+from federatedml.secureprotol.schemes import Flashe, Sealed, cheaper_masking, dense_terms
+from federatedml.secureprotol.schemes._masks import mask_count
 from federatedml.secureprotol.span import Masking, Span, Stream, bitmap
 
 WIDTH = 40
@@ -35,18 +36,18 @@ def count_by_hand(sets, masking):
 def test_sparse_sums_are_right_coordinate_by_coordinate(sets, masking, precompute, bits):
     positions, rng = arrays(sets), np.random.default_rng(len(sets))
     everyone, expected, uploads = Span(Stream.UPDATE, 1, 2048, WIDTH, masking, positions), np.zeros(WIDTH, np.int64), []
-    receiver = FlasheEncrypt(0, bits)
+    receiver = Flashe(0, bits)
     receiver.generate_key()
     for client, sent in positions.items():
-        cipher = FlasheEncrypt(client, bits)
+        cipher = Flashe(client, bits)
         cipher.set_privacy_key(receiver.get_privacy_key())
         values = rng.integers(-1, 2, len(sent)).astype(np.int32 if bits <= 32 else np.int64)
         expected[sent] += values
-        upload = cipher._seal(values, Span(Stream.UPDATE, 1, 2048, WIDTH, masking, {client: sent}))
-        uploads.append(upload._widened(everyone.covered.searchsorted(sent), everyone.length))
+        upload = cipher.seal(values, Span(Stream.UPDATE, 1, 2048, WIDTH, masking, {client: sent}))
+        uploads.append(upload.widened(everyone.covered.searchsorted(sent), everyone.length))
     if precompute:
-        receiver._precompute(everyone, bitmap(sets), 2**20)
-    assert (everyone.spread(receiver._open(sum(uploads), everyone)) == expected).all()
+        receiver.precompute(everyone, bitmap(sets), 2**20)
+    assert (everyone.spread(receiver.open(reduce(Sealed.__add__, uploads), everyone)) == expected).all()
     assert not receiver._ready
 
 

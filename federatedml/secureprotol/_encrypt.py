@@ -1,0 +1,121 @@
+"""The small interface that users call, around a scheme."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from federatedml.checks import whole
+from federatedml.errors import DataError, FormatError
+from federatedml.kernel import Array, signed_lane
+from federatedml.secureprotol.schemes import Buffer, PrivacyKey, Scheme, Sealed
+from federatedml.secureprotol.span import MAX_ROUND, Masking, Span, Stream
+
+
+class Ciphertext:
+    """An encrypted vector, the paper's (c, i, S). Ciphertexts of one round add with `+` and no key.
+
+    The length, round and participants are in the clear. A checksum catches damage but not
+    tampering: whoever holds a ciphertext can shift its plaintext. Jobs verify their sums.
+    """
+
+    def __init__(self, sealed: Sealed) -> None:
+        self._sealed = sealed
+
+    @property
+    def round_index(self) -> int:
+        return self._sealed.round_index
+
+    @property
+    def participants(self) -> tuple[int, ...]:
+        """The clients whose vectors are summed here, in order."""
+        return self._sealed.participants
+
+    def __len__(self) -> int:
+        return len(self._sealed)
+
+    def __repr__(self) -> str:
+        return f"<Ciphertext of {len(self)} values, round {self.round_index}, clients {list(self.participants)}>"
+
+    def __add__(self, other: "Ciphertext") -> "Ciphertext":
+        return Ciphertext(self._sealed + other._sealed) if isinstance(other, Ciphertext) else NotImplemented
+
+    def __radd__(self, other: int) -> "Ciphertext":
+        """Lets `sum` start from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def to_bytes(self) -> bytes:
+        return self._sealed.to_bytes()
+
+    @staticmethod
+    def from_bytes(data: Buffer) -> "Ciphertext":
+        if not isinstance(data, Buffer):
+            raise FormatError(f"a ciphertext is read from bytes, not from {type(data).__name__}")
+        return Ciphertext(Sealed.from_bytes(data))
+
+
+class Encrypt:
+    """Encrypts vectors of integers so that their ciphertexts add, modulo 2**modulus_bits.
+
+    It hides the values from whoever lacks the privacy key. All clients share that key, so it
+    hides nothing from a client who gets hold of another's ciphertext.
+    """
+
+    def __init__(self, scheme: Scheme, masking: Masking = Masking.NONE) -> None:
+        self._scheme, self._masking = scheme, masking
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of client {self._scheme.client}, modulo 2**{self._scheme.bits}>"
+
+    def generate_key(self) -> None:
+        """Make a fresh key from the operating system's randomness."""
+        self._scheme.generate_key()
+
+    def get_privacy_key(self) -> PrivacyKey:
+        """The secret that every client needs, and that the arbiter must never get."""
+        return self._scheme.get_privacy_key()
+
+    def set_privacy_key(self, key: PrivacyKey) -> None:
+        self._scheme.set_privacy_key(key)
+
+    def get_public_key(self) -> bytes:
+        """The key's name and what addition needs. It cannot decrypt; only Paillier's can encrypt."""
+        return self._scheme.get_public_key()
+
+    def set_public_key(self, key: bytes) -> None:
+        self._scheme.set_public_key(key)
+
+    def encrypt(self, values: ArrayLike, round_index: int) -> Ciphertext:
+        """Encrypt a vector of integers from 0 to 2**modulus_bits - 1."""
+        vector = _as_vector(values, self._scheme.bits)
+        round_index = whole("round_index", round_index, 0, MAX_ROUND)
+        return Ciphertext(self._scheme.seal(vector, Span(Stream.UPDATE, round_index, 0, len(vector), self._masking)))
+
+    def decrypt(self, ciphertext: Ciphertext) -> Array:
+        """The sum of the participants' vectors: int64, or uint64 at a modulus of 64 bits."""
+        if not isinstance(ciphertext, Ciphertext):
+            raise DataError(f"decrypt takes a Ciphertext, not {type(ciphertext).__name__}")
+        sealed = ciphertext._sealed  # noqa: SLF001 - a plain name would add to what users may rely on
+        header = sealed.header
+        span = Span(Stream(header.stream), header.round_index, header.start, header.length, Masking(header.masking))
+        residues = self._scheme.open(sealed, span).astype(np.int64, copy=False)
+        if self._scheme.bits == 64:
+            return residues.view(np.uint64)
+        residues &= (1 << self._scheme.bits) - 1
+        return residues
+
+
+def _as_vector(values: ArrayLike, bits: int) -> Array:
+    try:
+        vector = np.atleast_1d(values)
+        # NumPy makes floats of a list that mixes small integers with those of 64 bits.
+        mixed = values if vector.dtype.kind in "fO" and isinstance(values, list | tuple) else ()
+        if mixed and all(isinstance(value, int | np.integer) and value >= 0 for value in mixed):
+            vector = np.array(mixed, np.uint64)
+    except (ValueError, OverflowError) as error:
+        raise DataError(f"encrypt takes one vector of integers below 2**{bits}") from error
+    if vector.ndim != 1 or not vector.size:
+        raise DataError(f"encrypt takes one vector of at least one value, not an array of shape {vector.shape}")
+    if vector.dtype.kind not in "iu":
+        raise DataError(f"encrypt takes integers, not {vector.dtype}: quantize floats first")
+    if int(vector.min()) < 0 or int(vector.max()) >> bits:
+        raise DataError(f"encrypt takes integers from 0 to 2**{bits} - 1, and a value is outside that range")
+    return np.ascontiguousarray(vector, signed_lane(bits))
