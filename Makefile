@@ -14,7 +14,7 @@ flow-demo: $(READY)
 	$(BIN)/python examples/flow_demo.py --scheme $(SCHEME)
 
 test: $(READY)
-	$(BIN)/pytest -q -m "not extras"
+	$(BIN)/pytest -q -m "not extras" --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # With `make test`, this runs every test. It installs Debian packages, so it needs root or sudo.
 test-extras: $(READY)

@@ -1,5 +1,6 @@
 """One client's cryptography in a dense round, on one thread and with no network."""
 
+import itertools
 import os
 from collections.abc import Iterable, Mapping
 from functools import partial, reduce
@@ -8,10 +9,10 @@ from typing import Any, cast
 import numpy as np
 
 from federatedml.bench.timing import Stopwatch
-from federatedml.encoding import Codec, Quantizer, Tensor, Unquantized, WideCode
+from federatedml.encoding import Selection, Tensor, WideCode
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
-from federatedml.framework.client import Dense, Session
+from federatedml.framework.client import Session
 from federatedml.framework.job import Parties, Party, Plan, Settings, Terms, new_scheme
 from federatedml.framework.wire import Piece, decode, encode
 from federatedml.kernel import Array
@@ -45,11 +46,11 @@ class Workbench:
     def round(self) -> dict[str, float]:
         """Seconds to `encrypt` (of which `side` on statistics), to `add` one upload and to `decrypt`, and `bytes`."""
         self._round += 1
-        (me, *others), watch, selection = self._sessions, Stopwatch(), Dense(self._plan, self._round)
-        spans, weight = selection.spans([0]), 1 / self._plan.clients
-        for span in spans if self._plan.settings.precompute else ():
-            me.cipher.precompute(span, None, 2**62)
-            me.cipher.precompute(span, self._senders, 2**62)
+        (me, *others), watch, selection = self._sessions, Stopwatch(), Selection()
+        spans, weight = self._plan.spans(self._round, self._plan.masking()), 1 / self._plan.clients
+        if self._plan.settings.precompute:
+            for span, senders in itertools.product(spans, (None, self._senders)):
+                me.scheme.precompute(span, senders, 2**62)
 
         with watch("encrypt"):
             peaks = self._plan.layout.peaks(self._update)
@@ -58,7 +59,7 @@ class Workbench:
             ranges_offer = self._seal(me, Stream.RANGES, peaks)
         ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, peaks) for other in others)])
         with watch("encrypt"), watch("side"):
-            codec = self._codec(self._open(ranges_total, Stream.RANGES, len(peaks)), weight)
+            codec = self._plan.codec(self._open(ranges_total, Stream.RANGES, len(peaks)), weight, [self._round])
             loss = self._code.encode([1, 1, 0])
             loss_offer = self._seal(me, Stream.LOSS, loss)
         loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, loss) for other in others)])
@@ -83,12 +84,6 @@ class Workbench:
         if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
             raise FlasheError("the benchmark's sum came out wrong")
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}
-
-    def _codec(self, ranges: Array, weight: float) -> Codec:
-        plan = self._plan
-        if not plan.settings.scheme_class.encrypts:
-            return Unquantized(weight)
-        return Quantizer(plan.layout, ranges, weight, plan.settings.bits, plan.clients, [self._round])
 
     def _span(self, stream: Stream, length: int) -> Span:
         return Span(stream, self._round, 0, length, self._plan.masking())

@@ -12,7 +12,7 @@ from fate.components.core import Role
 
 from federatedml.deploy.processes import Emit
 from federatedml.framework.wire import Channel
-from federatedml.nn._trainers import SecureFedAVGClient
+from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import Conf, score

@@ -5,10 +5,33 @@ import math
 
 import numpy as np
 
+from federatedml.encoding._format import Format, Memory, Stage, Sums, Update
 from federatedml.encoding._layout import Layout
 from federatedml.kernel import Array
 
 _SMALLEST = 2.0**-72  # keeps scales finite in float32
+
+
+class Aciq(Stage):
+    def __init__(self, inner: Format, bits: int) -> None:
+        super().__init__(inner)
+        self._bits = bits
+
+    def opens(self, round_index: int) -> bool:
+        """The rule needs a global update to fit to, and round 1 has none."""
+        return round_index == 1
+
+    def first_memory(self) -> Memory:
+        return self.inner.first_memory() | Memory({"thresholds": np.zeros(len(self.layout.tensors))})
+
+    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+        update.measure()
+        if not self.opens(sums.round_index):
+            thresholds = memory.shared["thresholds"]
+            update.clipped = clip(self.layout, update.values, thresholds, update.held_back)
+            update.ranges = thresholds[self.layout.owners]
+        changes = self.inner.average(update, memory, sums)
+        return changes | Memory({"thresholds": fit(self.layout, update.values, self._bits)})
 
 
 @functools.cache
@@ -27,7 +50,8 @@ def fit(layout: Layout, mean: Array, bits: int) -> Array:
     """A tensor that stood still borrows the widest threshold, or it could never move again."""
     spread = np.sqrt([np.square(mean[part], dtype=np.float64).mean() for part in layout.slices])
     thresholds = sigmas(bits) * spread
-    return np.where(thresholds > _SMALLEST, thresholds, max(thresholds.max(), _SMALLEST) if spread.any() else 1.0)
+    widest = max(thresholds.max(), _SMALLEST) if spread.any() else 1.0
+    return np.where(thresholds > _SMALLEST, thresholds, widest)
 
 
 def clip(layout: Layout, update: Array, thresholds: Array, residual: Array) -> float:

@@ -1,14 +1,75 @@
 """Per-layer top-s% selection, and the secret order that hides it (paper, Algorithm 1)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from federatedml.encoding._format import Format, Memory, Selection, Stage, Sums, Update
 from federatedml.encoding._layout import Layout
-from federatedml.kernel import Array, loops
+from federatedml.encoding._quantize import Codec
+from federatedml.kernel import Array, Target, loops
 from federatedml.secureprotol.prf import Keystream
+from federatedml.secureprotol.span import Span, bitmap
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole
+
+
+class TopK(Stage):
+    """`percent_of` gives each round's percentage."""
+
+    sends_positions = True
+
+    def __init__(self, inner: Format, percent_of: Callable[[int], float], by_senders: bool) -> None:
+        super().__init__(inner)
+        self._percent_of, self._by_senders = percent_of, by_senders
+
+    def opens(self, round_index: int) -> bool:
+        return True
+
+    def percent(self, round_index: int) -> float:
+        return self._percent_of(round_index)
+
+    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+        update.measure()
+        chosen = select(self.layout, update.values, self.percent(sums.round_index))
+        np.multiply(update.values, ~chosen, out=update.held_back)
+        update.values -= update.held_back
+        update.selection = _Permuted(chosen, sums.secret_order(), self._by_senders)
+        return self.inner.average(update, memory, sums)
+
+
+class _Permuted(Selection):
+    """`order` holds the coordinate at each place on the wire. Positions are places."""
+
+    def __init__(self, chosen: Array, order: Array, by_senders: bool) -> None:
+        self.positions = np.flatnonzero(chosen.take(order))
+        self._order, self._by_senders = order, by_senders
+        self._encoded: Array | None = None
+        self._sums: list[tuple[Span, Array]] = []
+
+    def take(self, codec: Codec, values: Array, span: Span) -> Array:
+        if self._encoded is None:
+            self._encoded = codec.encode(values, 0)
+        return self._encoded.take(self._coordinates(span))
+
+    def put(
+        self, codec: Codec, open_sum: Callable[[Target | None], Array], span: Span, share: float, mean: Array
+    ) -> None:
+        self._sums.append((span, open_sum(None)))
+
+    def finish(self, codec: Codec, share: float, mean: Array) -> None:
+        """Restore the order, and normalize."""
+        total = np.zeros(len(mean), self._sums[0][1].dtype)
+        for span, values in self._sums:
+            total[self._coordinates(span)] = values
+        codec.decode(total, 0, share, mean)
+        for span, _ in self._sums:
+            if self._by_senders and span.positions:
+                mean[self._coordinates(span)] *= len(span.positions) / span.sender_counts(bitmap(span.positions))
+
+    def _coordinates(self, span: Span) -> Array:
+        return self._order[span.start : span.start + span.width][span.covered]
 
 
 def select(layout: Layout, update: Array, percent: float) -> Array:

@@ -3,20 +3,3 @@
 from federatedml.kernel._dispatch import kernel_name, loops, loops_for, pack, unpack
 from federatedml.kernel._reference import BLOCK, ROW, Array, lane, packed_size, signed_lane
 from federatedml.kernel._scaled import RowSums, Source, Target
-
-__all__ = [
-    "BLOCK",
-    "ROW",
-    "Array",
-    "RowSums",
-    "Source",
-    "Target",
-    "kernel_name",
-    "lane",
-    "loops",
-    "loops_for",
-    "pack",
-    "packed_size",
-    "signed_lane",
-    "unpack",
-]

@@ -3,5 +3,3 @@
 from federatedml.reports._figures import lines, stacked_bars
 from federatedml.reports._page import Page, Table
 from federatedml.reports._run_page import PHASES, curve, write_run_page
-
-__all__ = ["PHASES", "Page", "Table", "curve", "lines", "stacked_bars", "write_run_page"]

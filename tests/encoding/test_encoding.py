@@ -17,9 +17,9 @@ from federatedml.encoding import (
     encode_positions,
     modulus_bits,
     permutation,
-    select,
 )
 from federatedml.encoding import _aciq as aciq
+from federatedml.encoding._topk import select
 
 
 def test_headroom_follows_the_client_count():

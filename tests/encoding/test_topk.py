@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from federatedml.encoding import Layout, Tensor, decode_positions, select
+from federatedml.encoding import Layout, Tensor, decode_positions
+from federatedml.encoding._topk import select
 from federatedml.framework.job import Settings
 from federatedml.framework.wire import Offer, decode
 from tests.framework.client.test_rounds import LARGE

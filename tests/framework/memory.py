@@ -1,4 +1,7 @@
-"""The whole protocol on threads and an in-memory channel."""
+"""The whole protocol on threads and an in-memory channel.
+
+Time is simulated: it stands still while any party works, and jumps to the next deadline once all wait.
+"""
 
 import threading
 from collections import defaultdict, deque
@@ -46,6 +49,38 @@ class Network:
         self.queues, self.changed, self.log = defaultdict(deque), threading.Condition(), []
         self.intercept = intercept  # (sender, receiver, message) -> a replacement, or None to leave it
         self.dead = set()
+        self.now, self.parties, self._waits = 0.0, set(), {}
+
+    def wait(self, me, ready, timeout):
+        """Returns what `ready` gives, once that is true or the time is up."""
+        with self.changed:
+            self._waits[me] = ready, self.now + timeout
+            while not (found := ready()) and self.now < self._waits[me][1]:
+                if not self._jump():
+                    self.changed.wait()
+            del self._waits[me]
+            return found
+
+    def leave(self, me):
+        with self.changed:
+            self.parties.remove(me)
+            self.changed.notify_all()
+
+    def _jump(self):
+        waits = self._waits.values()
+        if len(waits) < len(self.parties) or any(ready() or deadline <= self.now for ready, deadline in waits):
+            return False
+        self.now = min(deadline for _, deadline in waits)
+        self.changed.notify_all()
+        return True
+
+
+_this = threading.local()
+
+
+def pause(seconds, until=lambda: False):
+    """Holds the calling party, in simulated time."""
+    return _this.network.wait(_this.me, until, seconds)
 
 
 @dataclass
@@ -71,10 +106,8 @@ class Endpoint:
         def ready():
             return [peer for peer in peers if self.network.queues[peer, self.me, lane]]
 
-        with self.network.changed:
-            for peer in self.network.changed.wait_for(ready, timeout):
-                return peer, self.network.queues[peer, self.me, lane].popleft()
-        return None
+        senders = self.network.wait(self.me, ready, timeout)
+        return (senders[0], self.network.queues[senders[0], self.me, lane].popleft()) if senders else None
 
     def flush(self, timeout):
         pass
@@ -141,8 +174,8 @@ def federate(
         run.after[me][0] = model.weights.copy()
         while not executor.finished:
             before = model.weights.astype(float)
-            model.weights += update(me, executor.round + 1)
-            run.sent[me][executor.round + 1] = model.weights - before
+            model.weights += update(me, executor.state.round + 1)
+            run.sent[me][executor.state.round + 1] = model.weights - before
             record = executor.aggregate(loss=1.0 + me)
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
         executor.finish()
@@ -155,13 +188,16 @@ def federate(
         aggregator.finish()
 
     def party(me):
+        _this.network, _this.me = network, me
         link = Link(Endpoint(network, me), everyone, me, args["setup_timeout"])
         try:
             with link.aborting_on_error():
                 arbiter_main(link) if me == ARBITER else client_main(link)
         except BaseException as error:
             run.errors[me] = error
+        network.leave(me)
 
+    network.parties = set(range(ARBITER, clients))
     threads = [threading.Thread(target=party, args=(me,), daemon=True) for me in range(ARBITER, clients)]
     for thread in threads:
         thread.start()

@@ -43,7 +43,7 @@ def message_seeds():
     ]
     hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"") for each in settings]
     others = [m.Roster(0, (b"a", b"b"), (b"", b"")), m.Keys((b"k",)), m.Snapshot(1, 2, 3), m.Weights(b"w"), m.Bye()]
-    sums = [m.Offer(upload, 1, 2, b"p"), m.Total(upload, 1, 2, (b"p",), 0), m.Piece(upload, 1), m.Abort("why", 1)]
+    sums = [m.Offer(upload, 1, 2, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why", 1)]
     return list(map(m.encode, hellos + others + sums))
 
 

@@ -56,7 +56,7 @@ def record(logs, aggregator):
         made = trainer(ctx, model, rows(number, count=SAMPLES[number]), training, {"aggregator": aggregator}, Watched)
         made.train()
         session = made.aggregator._executor._session
-        return {**seen, "keys": [bytes(session.cipher.get_privacy_key())[-32:], session._secret]}
+        return {**seen, "keys": [bytes(session.scheme.get_privacy_key())[-32:], session._secret]}
 
     def arbiter(ctx):
         received, pull = [], ctx.federation._pull_bytes

@@ -1,5 +1,3 @@
 """The arbiter's roles, the coordinator and the aggregator. They hold no secret."""
 
 from federatedml.framework.arbiter._aggregator import ArbiterRound, add, start_arbiter
-
-__all__ = ["ArbiterRound", "add", "start_arbiter"]

@@ -54,17 +54,19 @@ class Aggregator:
 
         invited: Collection[int] = attendance.following
         masking, positions = self.plan.masking(), None
-        if self.plan.agrees_first(self._round):
+        if self.plan.format.opens(self._round):
             invited, masking, positions = self._open_with(Stream.RANGES)
 
         loss = self._sum(attendance.roll_call(self._round, Stream.LOSS, invited))
         present = loss.ciphertext.participants
-        donor = secrets.choice(present) if attendance.needs_snapshot(self._round) else -1
-        attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), donor + 1))
-        spans = self.plan.spans(self._round, masking, positions and {client: positions[client] for client in present})
+        donor = secrets.choice(present) if attendance.needs_snapshot(self._round) else None
+        attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), donor))
+        if positions is not None:
+            positions = {client: positions[client] for client in present}
+        spans = self.plan.spans(self._round, masking, positions)
         for span in with_progress(spans, len(spans), "added"):
             attendance.broadcast(self._sum(self._uploads(span, present)))
-        if donor >= 0:
+        if donor is not None:
             attendance.relay_snapshot(self._round, donor)
 
         wait_s = link.waited - waited
@@ -84,15 +86,17 @@ class Aggregator:
 
         def offers() -> Iterator[tuple[int, Offer]]:
             for client, offer in self._attendance.roll_call(self._round, stream, self._attendance.following):
-                if stream is Stream.RANGES and self.plan.settings.sparse:
+                if stream is Stream.RANGES and self.plan.format.sends_positions:
                     coded[client] = offer.positions
                 yield client, offer
 
         total = self._sum(offers())
-        positions = {client: decode_positions(coded[client], self.plan.layout.size) for client in sorted(coded)} or None
+        positions = None
+        if coded:
+            positions = {client: decode_positions(coded[client], self.plan.layout.size) for client in sorted(coded)}
         masking = choose_masking(self.plan, positions)
         listed = tuple(coded[client] for client in sorted(coded))
-        self._attendance.broadcast(Total(total.ciphertext, total.tag, masking, listed, 0))
+        self._attendance.broadcast(Total(total.ciphertext, total.tag, masking, listed, None))
         return total.ciphertext.participants, masking, positions
 
     def _uploads(self, span: Span, present: Iterable[int]) -> Iterator[tuple[int, Piece]]:

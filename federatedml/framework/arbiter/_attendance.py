@@ -117,9 +117,8 @@ class Attendance:
                 self._link.expect(Piece if isinstance(message, Offer) else Weights, client)
             # After an earlier round's offer it has a sum to read and a round to train. A snapshot
             # sent now would be stale by then, and the client late again.
-            is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= self._cut_off_in.get(
-                client, 0
-            )
+            cut_off_in = self._cut_off_in.get(client, 0)
+            is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= cut_off_in
             if is_waiting and client not in self.following:
                 self.returning.add(client)
 

@@ -1,7 +1,4 @@
 """A client's roles, the initializer and the executor, and the secrets that only they hold."""
 
 from federatedml.framework.client._executor import ClientRound, start_client
-from federatedml.framework.client._selection import Dense
 from federatedml.framework.client._session import Session
-
-__all__ = ["ClientRound", "Dense", "Session", "start_client"]

@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from numpy.typing import ArrayLike
+import numpy as np
 
-from federatedml.encoding import WideCode
+from federatedml.encoding import Figures, Totals, WideCode
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, Link, Message, Offer, Snapshot, Total
-from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream
 
 
@@ -23,7 +22,7 @@ class FellBehindError(Exception):
 
 @dataclass(frozen=True)
 class Sum:
-    values: Array
+    totals: Totals
     message: Total
 
     @property
@@ -36,10 +35,11 @@ class Sum:
 
 
 class Exchange:
-    def __init__(self, link: Link, session: Session, stream: Stream, round_index: int, values: ArrayLike) -> None:
+    def __init__(self, link: Link, session: Session, stream: Stream, round_index: int, figures: Figures) -> None:
         self._link, self._session, self._plan = link, session, session.plan
         self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
-        digits = self._code.encode(values)
+        self._figures = {name: np.ravel(values) for name, values in (figures or {"nothing": 0}).items()}
+        digits = self._code.encode(np.concatenate(list(self._figures.values())))
         self._span = Span(stream, round_index, 0, len(digits), self._plan.masking())
         self._share = session.seal(digits, self._span)
 
@@ -60,7 +60,17 @@ class Exchange:
                 f"the arbiter's sum in round {round_index} lists clients {list(reply.ciphertext.participants)}, "
                 f"but it takes at least {needed} of the job's {plan.clients}"
             )
-        return Sum(self._code.decode(self._session.open(reply, self._span, senders)), reply)
+        values = self._code.decode(self._session.open(reply, self._span, senders))
+        ends = np.cumsum([len(figure) for figure in self._figures.values()])
+        return Sum(dict(zip(self._figures, np.split(values, ends[:-1]), strict=True)), reply)
+
+    def settle(self, positions: bytes = b"") -> Sum:
+        """The whole exchange, for a sum on which later ones depend."""
+        self.offer(positions)
+        total = self.total()
+        self._session.remember(total.message)
+        self._session.bind(total.totals.values())
+        return total
 
 
 def announce(link: Link, head: Offer | Snapshot, pieces: Iterable[Message], session: Session) -> None:

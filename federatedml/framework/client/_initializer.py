@@ -26,19 +26,19 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
     run_key = RunKey()
     leader, public_keys, setup = _meet(link, plan, site, run_key)
 
-    cipher = new_scheme(plan.settings, link.me, plan.clients)
+    scheme = new_scheme(plan.settings, link.me, plan.clients)
     if link.me == leader:
-        cipher.generate_key()
-        bundle = secrets.token_bytes(KEY_BYTES) + bytes(cipher.get_privacy_key())
+        scheme.generate_key()
+        bundle = secrets.token_bytes(KEY_BYTES) + bytes(scheme.get_privacy_key())
         link.send(Keys(tuple(run_key.seal(bundle, receiver, setup) for receiver in public_keys)))
     else:
         sealed = link.expect(Keys).sealed
         bundle = run_key.unseal(bytes(sealed[0]) if sealed else b"", public_keys[leader], setup)
-        cipher.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
+        scheme.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
 
-    peers = [peer for peer in range(plan.clients) if peer != link.me and plan.verdict.pairwise]
+    peers = set(range(plan.clients)) - {link.me} if plan.verdict.pairwise else set()
     pairwise = {peer: run_key.shared_with(public_keys[peer], setup) for peer in peers}
-    session = Session(plan, link.me, cipher, bundle[:KEY_BYTES], pairwise, setup)
+    session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairwise, setup)
     _align(link, session, model, leader)
     return session
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 from federatedml.encoding import permutation
-from federatedml.framework.client._selection import Dense
 from federatedml.framework.client._session import Session
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
@@ -21,8 +20,10 @@ class Lookahead:
         self._link, self._session, self._plan = link, session, session.plan
         settings = self._plan.settings
         self._budget = settings.precompute_mb * 2**20 if settings.precompute else 0
-        self._holds_order = settings.sparse and 8 * self._plan.layout.size <= self._budget
-        self._budget -= 8 * self._plan.layout.size * self._holds_order
+        order_bytes = 8 * self._plan.layout.size
+        self._holds_order = self._plan.format.sends_positions and order_bytes <= self._budget
+        if self._holds_order:
+            self._budget -= order_bytes
         self._orders: dict[int, Array] = {}
         self._likely: Collection[int] = range(self._plan.clients)
 
@@ -33,17 +34,19 @@ class Lookahead:
         return permutation(self._session.order_key(round_index), self._plan.layout.size)
 
     def before_upload(self, round_index: int) -> None:
-        if self._plan.settings.sparse:
+        if self._plan.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
             spans = self._plan.spans(round_index, self._plan.masking())
             self._queue(self._masks(spans, None), self._masks(spans, bitmap(self._likely)))
 
-    def after_upload(self, round_index: int, selection: Dense, invited: Collection[int]) -> None:
+    def after_upload(
+        self, round_index: int, spans_of: Callable[[Collection[int]], list[Span]], invited: Collection[int]
+    ) -> None:
         self._likely = invited
 
         def coming_sum() -> Iterator[Chore]:
-            yield from self._masks(selection.spans(invited), bitmap(invited))
+            yield from self._masks(spans_of(invited), bitmap(invited))
 
         self._queue(coming_sum(), self._next_upload(round_index))
 
@@ -52,7 +55,7 @@ class Lookahead:
 
     def forget(self, round_index: int) -> None:
         self._link.chores.clear()
-        self._session.cipher.forget(round_index)
+        self._session.scheme.forget(round_index)
         self._orders = {index: order for index, order in self._orders.items() if index > round_index}
 
     def _queue(self, *groups: Iterator[Chore]) -> None:
@@ -60,14 +63,14 @@ class Lookahead:
             self._link.chores = deque(chore for group in groups for chore in group)
 
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
-        return (partial(self._session.cipher.precompute, span, senders, self._budget) for span in spans)
+        return (partial(self._session.scheme.precompute, span, senders, self._budget) for span in spans)
 
     def _next_upload(self, round_index: int) -> Iterator[Chore]:
         """A sparse round's masks depend on its update, but its permutation does not."""
         following = round_index + 1
         if following > self._plan.rounds:
             return
-        if not self._plan.settings.sparse:
+        if not self._plan.format.sends_positions:
             yield from self._masks(self._plan.spans(following, self._plan.masking()), None)
         elif self._holds_order:
             yield lambda: self._orders.update({following: self.order(following)})

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -17,11 +17,18 @@ from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
 from federatedml.secureprotol.transport import lock, unlock
 
 
+def digest_of(arrays: Iterable[Array]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(array.view(np.uint8).data)
+    return digest.digest()
+
+
 class Session:
     def __init__(
-        self, plan: Plan, client: int, cipher: Scheme, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
+        self, plan: Plan, client: int, scheme: Scheme, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
     ) -> None:
-        self.plan, self.client, self.cipher = plan, client, cipher
+        self.plan, self.client, self.scheme = plan, client, scheme
         # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
         # clients that were told different stories cannot be in one sum that passes.
         self.transcript = setup
@@ -30,12 +37,12 @@ class Session:
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
         self._lock = threading.Lock()
         if pairwise:
-            cipher.use_pairwise(pairwise)
+            scheme.use_pairwise(pairwise)
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         tagger = self._tagger(span)
         rows = RowSums.blank(tagger.weights if tagger else None, span.width)
-        ciphertext = self.cipher.seal(plaintext, span, rows)
+        ciphertext = self.scheme.seal(plaintext, span, rows)
         if tagger is None:
             return Piece(ciphertext, 0)
         tag = tagger.tag(rows, span, 1 << self.client) + pairwise_pad(self.client, self._pairwise, span)
@@ -49,9 +56,9 @@ class Session:
             if piece.ciphertext.header.senders != senders:
                 raise DataError("its parts name different participants")
             if target is None:
-                values = self.cipher.open(piece.ciphertext, span, rows)
+                values = self.scheme.open(piece.ciphertext, span, rows)
             else:
-                self.cipher.open_into(target, piece.ciphertext, span, rows)
+                self.scheme.open_into(target, piece.ciphertext, span, rows)
                 values = target.out
             if tagger and tagger.tag(rows, span, senders) != piece.tag:
                 raise DataError("its tag is wrong")
@@ -70,16 +77,19 @@ class Session:
         self.transcript = digest.digest()
         self._taggers.clear()
 
-    def bind(self, view: Array) -> None:
+    def end_round(self) -> None:
+        self.history.append(self.transcript)
+
+    def bind(self, view: Iterable[Array]) -> None:
         """Make all later pairwise masks depend on something that every client should see alike.
 
         An arbiter with a client's keys can forge tags. It could then give all clients but one a
         range of zero, or a dead model, and read that one's update in the sum. Now the masks would not cancel.
         """
         if self._pairwise:
-            digest = hashlib.sha256(view.view(np.uint8).data).digest()
+            digest = digest_of(view)
             self._pairwise = {peer: derive(secret, "pairwise-view", digest) for peer, secret in self._pairwise.items()}
-            self.cipher.use_pairwise(self._pairwise)
+            self.scheme.use_pairwise(self._pairwise)
 
     def adopt_history(self, donors: bytes) -> None:
         """Take over the history that came with a snapshot, if it continues our own."""

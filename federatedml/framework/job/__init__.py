@@ -7,21 +7,3 @@ from federatedml.framework.job._schedule import Schedule, check_schedule, parse_
 from federatedml.framework.job._settings import STOCK_AGGREGATORS, Settings
 from federatedml.framework.job._site import Site, user_file
 from federatedml.framework.job._terms import Terms, require_same_settings
-
-__all__ = [
-    "ARBITER",
-    "STOCK_AGGREGATORS",
-    "Parties",
-    "Party",
-    "Plan",
-    "Schedule",
-    "Settings",
-    "Site",
-    "Terms",
-    "check_schedule",
-    "new_scheme",
-    "parse_aggregator",
-    "require_same_settings",
-    "review",
-    "user_file",
-]

@@ -6,10 +6,22 @@ from contextlib import suppress
 from pathlib import Path
 
 from federatedml.checks import size_text
-from federatedml.encoding import Layout, modulus_bits
+from federatedml.encoding import (
+    Aciq,
+    Codec,
+    Dense,
+    Feedback,
+    Format,
+    Layout,
+    Quantizer,
+    TopK,
+    Unquantized,
+    modulus_bits,
+)
 from federatedml.errors import ConfigError
 from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._review import new_scheme, review
+from federatedml.framework.job._settings import Settings
 from federatedml.framework.job._terms import Terms
 from federatedml.kernel import Array
 from federatedml.secureprotol.span import Masking, Span, Stream
@@ -20,40 +32,35 @@ class Plan:
         self.terms, self.parties, self.settings, self.rounds = terms, parties, terms.settings, terms.rounds
         self.verdict = review(self.settings, parties)
         self.layout = Layout(terms.tensors)
+        self.format = _format(self.settings, self.layout)
         self.clients = len(parties.clients)
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
-        cipher = new_scheme(self.settings, 0, self.clients)
-        self.verifies = self.settings.verify and cipher.encrypts
+        scheme = new_scheme(self.settings, 0, self.clients)
+        self.verifies = self.settings.verify and scheme.encrypts
         # Only if sums may leave clients out can two different ones both pass, as late as the last round.
         self.has_closing = self.verifies and self.allows_dropouts
-        self.piece_width = cipher.piece_width
-        self.upload_bytes = cipher.value_bytes * self.layout.size * self.settings.percent(1) / 100
+        self.piece_width = scheme.piece_width
+        self.upload_bytes = scheme.value_bytes * self.layout.size * self.format.percent(1) / 100
         self.require_room(copies=2)
-
-    def agrees_first(self, round_index: int) -> bool:
-        """Whether a round opens with an exchange of ranges or positions."""
-        return self.sums_ranges(round_index) or self.settings.sparse
-
-    def sums_ranges(self, round_index: int) -> bool:
-        """The paper's rule needs a global update to fit to, and round 1 has none."""
-        return self.settings.clipping == "auto" or round_index == 1
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
         if not self.settings.scheme_class.has_masks:
             return Masking.NONE
         return adaptive_choice if self.settings.masking == "adaptive" else Masking[self.settings.masking.upper()]
 
+    def codec(self, ranges: Array, weight: float, seed: list[int]) -> Codec:
+        if not self.settings.scheme_class.encrypts:
+            return Unquantized(weight)
+        return Quantizer(self.layout, ranges, weight, self.settings.bits, self.clients, seed)
+
     def spans(self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None) -> list[Span]:
         """The pieces of a round's update."""
         spans = []
         for start in range(0, self.layout.size, self.piece_width):
             width = min(self.piece_width, self.layout.size - start)
-            within = positions and {
-                client: sent[slice(*sent.searchsorted((start, start + width)))] - start
-                for client, sent in positions.items()
-            }
+            within = None if positions is None else _within(positions, start, width)
             spans.append(Span(Stream.UPDATE, round_index, start, width, masking, within))
         return spans
 
@@ -66,6 +73,21 @@ class Plan:
                 f"{size_text(self.upload_bytes)}. A round would hold {size_text(needed)}, and half of this machine's "
                 f"memory is {size_text(room)}. Use batch: true, aggregator: flashe or a smaller model"
             )
+
+
+def _format(settings: Settings, layout: Layout) -> Format:
+    """The format that the settings ask for, from its last stage to its first."""
+    chosen: Format = Dense(layout)
+    if settings.clipping == "aciq":
+        chosen = Aciq(chosen, settings.bits)
+    if settings.sparse:
+        chosen = TopK(chosen, settings.percent, settings.normalize == "senders")
+    return chosen if isinstance(chosen, Dense) else Feedback(chosen)
+
+
+def _within(positions: Mapping[int, Array], start: int, width: int) -> dict[int, Array]:
+    bounds = start, start + width
+    return {client: sent[slice(*sent.searchsorted(bounds))] - start for client, sent in positions.items()}
 
 
 def _memory() -> int:

@@ -1,5 +1,6 @@
 """Whether settings are safe and workable for these parties. Every party asks, and so does `flashe check`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from federatedml.encoding import modulus_bits
@@ -8,6 +9,17 @@ from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
+
+# Which settings do not go together, and why. A test holds docs/configuration.md to this table.
+CONFLICTS = {
+    ("top_percent", "batch"): (
+        "clients send different coordinates, and the arbiter cannot line up values that share a ciphertext. "
+        "Use aggregator: flashe, or batch: false"
+    ),
+    ("pairwise", "aggregator"): "pairwise masks need flashe",
+    ("pairwise", "top_percent"): "pairwise masks need dense rounds",
+    ("pairwise", "min_clients"): "pairwise masks need everyone in every round",
+}
 
 
 @dataclass(frozen=True)
@@ -29,36 +41,39 @@ def review(settings: Settings, parties: Parties) -> Verdict:
         )
     if (settings.min_clients or clients) > clients:
         raise ConfigError(f"min_clients is {settings.min_clients}, but the job has only {clients} clients")
-    cipher = new_scheme(settings, 0, clients)
-    if settings.sparse and cipher.batch > 1:
-        raise ConfigError(
-            f"top_percent cannot be used with batched {settings.scheme}: clients send different coordinates, and the "
-            "arbiter cannot line up values that share a ciphertext. Use aggregator: flashe, or batch: false"
-        )
+    scheme = new_scheme(settings, 0, clients)
+    in_use = _in_use(settings, scheme, clients)
+    for (first, second), reason in CONFLICTS.items():
+        if first in in_use and second in in_use:
+            raise ConfigError(f"{in_use[first]} cannot be used with {in_use[second]}: {reason}")
     if settings.identities and (unpinned := [c for c in parties.clients if c.party_id not in settings.identities]):
         raise ConfigError(f"identities has no key for {unpinned[0]}: list every client, or none")
     warnings = []
-    if not cipher.encrypts:
+    if not scheme.encrypts:
         warnings.append(f"aggregator: {settings.scheme} encrypts nothing: the arbiter sees every update")
     if (settings.min_clients or clients) == 2:
         warnings.append("in a round with only two clients, each can work out the other's update from the sum")
-    pairwise = use_pairwise(settings, parties)
-    if parties.at_arbiters_site and not pairwise and cipher.encrypts:
+    pairwise = _use_pairwise(settings, parties, in_use)
+    if parties.at_arbiters_site and not pairwise and scheme.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
     return Verdict(pairwise, warnings)
 
 
-def use_pairwise(settings: Settings, parties: Parties) -> bool:
-    obstacle = None
-    if not settings.scheme_class.has_masks:
-        obstacle = f"aggregator: {settings.scheme}"
-    elif settings.sparse:
-        obstacle = "top_percent"
-    elif (settings.min_clients or MAX_CLIENTS) < len(parties.clients):
-        obstacle = "a min_clients below the number of clients"
+def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
+    """Those settings of `CONFLICTS` that this job uses, as an error words them."""
+    known = {
+        "top_percent": (settings.sparse, "top_percent"),
+        "batch": (scheme.batch > 1, f"batched {settings.scheme}"),
+        "pairwise": (settings.pairwise is True, "pairwise: true"),
+        "aggregator": (not scheme.has_masks, f"aggregator: {settings.scheme}"),
+        "min_clients": ((settings.min_clients or clients) < clients, "a min_clients below the number of clients"),
+    }
+    return {key: words for key, (is_used, words) in known.items() if is_used}
+
+
+def _use_pairwise(settings: Settings, parties: Parties, in_use: Mapping[str, str]) -> bool:
+    obstacle = next((words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS), None)
     if settings.pairwise is True:
-        if obstacle:
-            raise ConfigError(f"pairwise masks need flashe and dense rounds with everyone, so not {obstacle}")
         return True
     if not parties.at_arbiters_site or not settings.scheme_class.encrypts:
         return False

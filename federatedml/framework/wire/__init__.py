@@ -18,23 +18,3 @@ from federatedml.framework.wire._messages import (
     decode,
     encode,
 )
-
-__all__ = [
-    "MAX_MESSAGE_BYTES",
-    "Abort",
-    "Bye",
-    "Channel",
-    "Hello",
-    "Keys",
-    "Lane",
-    "Link",
-    "Message",
-    "Offer",
-    "Piece",
-    "Roster",
-    "Snapshot",
-    "Total",
-    "Weights",
-    "decode",
-    "encode",
-]

@@ -50,7 +50,8 @@ class Link:
             while got is None and self.chores:
                 self.chores.popleft()()
                 got = self._channel.receive(peers, lane, 0)
-            got = got or self._channel.receive(peers, lane, max(0, deadline - time.monotonic()))
+            if got is None:
+                got = self._channel.receive(peers, lane, max(0, deadline - time.monotonic()))
         if got is None:
             return None
         peer, data = got
@@ -68,11 +69,14 @@ class Link:
         return message
 
     def next_from(self, peer: int, lane: Lane) -> Message:
-        got = self.receive([peer], lane, time.monotonic() + self.timeout)
-        got = got or self.receive([peer], lane, time.monotonic() + _LAST_LOOK)
-        if got is None:
-            raise self.silence([peer], "")
-        return got[1]
+        for patience in (self.timeout, _LAST_LOOK):
+            if got := self.receive([peer], lane, time.monotonic() + patience):
+                return got[1]
+        raise self.silence([peer], "")
+
+    def own_time(self) -> float:
+        """A clock that stands still while we wait."""
+        return time.perf_counter() - self.waited
 
     def silence(self, peers: Collection[int], when: str) -> PeerError:
         return PeerError(

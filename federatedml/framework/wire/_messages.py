@@ -10,7 +10,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
 MAX_TEXT_BYTES = 2**24
-_MAGIC, _VERSION = b"FLMS", 1
+_MAGIC, _VERSION = b"FLMS", 2
 
 Blobs = tuple[Buffer, ...]
 
@@ -70,7 +70,7 @@ class Total:
     tag: int
     masking: int
     positions: Blobs
-    donor: int  # the number of the client that is asked for a snapshot, plus one; 0 for none
+    donor: int | None  # the client that is asked for a snapshot
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,10 @@ _KINDS: tuple[type[Message], ...] = (Hello, Roster, Keys, Snapshot, Weights, Off
 
 def encode(message: Message) -> bytes:
     parts: list[Buffer] = [_MAGIC, bytes([_VERSION, _KINDS.index(type(message))])]
-    for value in vars(message).values():
+    for about in dataclasses.fields(message):
+        value = getattr(message, about.name)
+        if about.type == int | None:
+            value = 0 if value is None else value + 1
         if isinstance(value, int):
             parts.append(value.to_bytes(8, "little"))
         elif isinstance(value, tuple):
@@ -139,6 +142,9 @@ class _Reader:
     def read(self, field_type: Any) -> Any:
         if field_type is int:
             return self._number()
+        if field_type == int | None:
+            number = self._number()
+            return number - 1 if number else None
         if field_type == Blobs:
             return tuple(self._take(self._number()) for _ in range(self._number(MAX_CLIENTS)))
         if field_type is str:

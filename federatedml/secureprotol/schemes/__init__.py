@@ -8,18 +8,3 @@ from federatedml.secureprotol.schemes._paillier import Paillier
 from federatedml.secureprotol.schemes._registry import SCHEMES
 from federatedml.secureprotol.schemes._scheme import PIECE_BYTES, PrivacyKey, Scheme
 from federatedml.secureprotol.schemes._sealed import Buffer, Sealed
-
-__all__ = [
-    "CKKS",
-    "FV",
-    "PIECE_BYTES",
-    "SCHEMES",
-    "Buffer",
-    "Flashe",
-    "Paillier",
-    "PrivacyKey",
-    "Scheme",
-    "Sealed",
-    "cheaper_masking",
-    "dense_terms",
-]

@@ -1,5 +1,4 @@
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -7,14 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from federatedml import PeerError
-from federatedml.encoding import Layout, select
+from federatedml.encoding import Layout
+from federatedml.encoding._topk import select
 from federatedml.framework.arbiter import _attendance
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Offer, Piece, Roster, Snapshot, Total
 from federatedml.secureprotol.span import Stream
-from tests.framework.memory import TENSORS, Died, federate, gaussian, step_of
+from tests.framework.memory import TENSORS, Died, federate, gaussian, pause, step_of
 
-TIMEOUT = 0.8
+TIMEOUT = 60
 STEPS = [(Offer, Stream.RANGES), (Piece, Stream.UPDATE), (Offer, Stream.LOSS)]
 
 
@@ -36,11 +36,11 @@ class Stall:
         if step_of(message) == (Total, Stream.LOSS, self.until):
             self.go.set()
         if sender == self.who and step_of(message) == self.at:
-            assert self.go.wait(30)
+            assert pause(100 * TIMEOUT, self.go.is_set)
 
 
 def slowly(client, round_index):
-    time.sleep(0.05)
+    pause(5)
     return gaussian(client, round_index)
 
 
@@ -65,7 +65,7 @@ def test_the_others_get_their_exact_mean(victim, step):
     assert run.agree(others)
 
 
-@settings(max_examples=8)
+@settings(max_examples=30)
 @given(
     st.sets(st.integers(1, 5), max_size=3), st.sampled_from(STEPS), st.sampled_from(["single", "double"]), st.booleans()
 )
@@ -165,7 +165,7 @@ def test_a_returning_client_gets_its_snapshot_only_once_it_waits_for_one():
     def intercept(sender, receiver, message):
         stall(sender, receiver, message)
         if (sender, step_of(message)) == (0, (*STEPS[0], 3)):
-            time.sleep(0.3)
+            pause(20)
             order.append("blocked")
         if isinstance(message, Snapshot) and message.round_index and receiver == 0:
             order.append("snapshot")

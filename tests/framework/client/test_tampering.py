@@ -230,9 +230,9 @@ def test_the_shared_key_and_all_traffic_give_an_update_only_without_pairwise_mas
     colluder = run.executors[1]._session
     upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    unmasked = colluder.cipher.open(upload.ciphertext, span)
+    unmasked = colluder.scheme.open(upload.ciphertext, span)
     if not recovered:  # take off the one pairwise mask that the colluder knows too
-        known = colluder.cipher._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
+        known = colluder.scheme._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
         unmasked = unpack(pack(unmasked - known, 18), 18, SIZE)
     correlation = abs(np.corrcoef(unmasked[:4096], run.sent[0][1][:4096])[0, 1])
     assert correlation > 0.999 if recovered else correlation < 0.1
@@ -251,7 +251,7 @@ def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkey
     run = federate(rounds=1, pairwise=True, verify=False, check=False)
     uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    total = run.executors[1]._session.cipher.open(reduce(add, uploads).ciphertext, span)
+    total = run.executors[1]._session.scheme.open(reduce(add, uploads).ciphertext, span)
     assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1
 
 

@@ -1,9 +1,12 @@
+import re
 import stat
+from pathlib import Path
 
 import pytest
 
 from federatedml import ConfigError
 from federatedml.framework.job import Schedule, Settings, Site, _site, parse_aggregator, review
+from federatedml.framework.job._review import CONFLICTS
 from federatedml.secureprotol.identity import Identity
 from tests.framework.memory import parties
 
@@ -70,6 +73,12 @@ def test_a_shared_arbiter_without_pairwise_masks_needs_consent(scheme, args):
 def test_unworkable_jobs_say_why(scheme, args, clients, message):
     with pytest.raises(ConfigError, match=message):
         review(Settings.parse(scheme, args), parties(clients))
+
+
+def test_the_docs_have_the_table_of_conflicts():
+    page = (Path(__file__).parents[3] / "docs/configuration.md").read_text()
+    table = page.split("## Settings that do not go together")[1].split("\n## ")[0]
+    assert set(re.findall(r"^\| `(\w+).*?\| `(\w+)", table, re.MULTILINE)) == set(CONFLICTS)
 
 
 def test_training_always_ends_on_a_round():

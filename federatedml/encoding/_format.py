@@ -1,0 +1,124 @@
+"""What an update format is, and what it may ask of a round. docs/architecture.md has a recipe."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from federatedml.encoding._layout import Layout
+from federatedml.encoding._quantize import Codec
+from federatedml.kernel import Array, Source, Target
+from federatedml.secureprotol.span import Span
+
+Figures = Mapping[str, ArrayLike]  # a few named numbers, to be summed exactly
+Totals = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What formats keep between rounds. Whatever is here is saved, relayed and bound without their help."""
+
+    shared: Mapping[str, Array] = field(default_factory=dict)  # alike at every client
+    own: Mapping[str, Array] = field(default_factory=dict)  # never leaves this client
+
+    def __or__(self, newer: "Memory") -> "Memory":
+        return Memory({**self.shared, **newer.shared}, {**self.own, **newer.own})
+
+
+class Selection:
+    """Which coordinates travel, and in what order. Here all do, as they lie."""
+
+    positions: Array | None = None
+
+    def take(self, codec: Codec, values: Array, span: Span) -> Array | Source:
+        return codec.source(values[span.start : span.start + span.width], span.start)
+
+    def put(
+        self, codec: Codec, open_sum: Callable[[Target | None], Array], span: Span, share: float, mean: Array
+    ) -> None:
+        """Open one piece of the sum. `mean` is whole after all pieces, and `finish`."""
+        part = mean[span.start : span.start + span.width]
+        target = codec.target(span.start, share, part)
+        total = open_sum(target)
+        if target is None:
+            codec.decode(total, span.start, share, part)
+
+    def finish(self, codec: Codec, share: float, mean: Array) -> None:
+        pass
+
+
+@dataclass
+class Update:
+    """A client's update on its way through the formats, each of which may change what is sent."""
+
+    layout: Layout
+    values: Array  # the mean replaces them
+    held_back: Array = field(default_factory=lambda: np.zeros(0))  # under `Feedback`, what waits for a later round
+    ranges: Array | None = None  # of each segment, if the clients need not agree on them
+    selection: Selection = field(default_factory=Selection)
+    clipped: float = 0.0
+    _peaks: Array | None = None
+
+    def measure(self) -> Array:
+        """Each segment's peak, before anything was held back. It refuses an update that has diverged."""
+        if self._peaks is None:
+            self._peaks = self.layout.peaks(self.values)
+        return self._peaks
+
+
+class Sums(Protocol):
+    """One round's encrypted sums, as a client sees them."""
+
+    round_index: int
+    weight: float  # this client's share of the samples
+
+    def secret_order(self) -> Array:
+        """A permutation of the coordinates, new in each round, that only clients know."""
+
+    def agree(self, figures: Figures, positions: Array | None) -> Totals:
+        """Open the round by summing figures, and tell all clients which positions each will send."""
+
+    def add_up(self, update: Update, ranges: Array) -> None:
+        """Quantize, encrypt and upload; then decrypt and verify the weighted mean, into `update.values`."""
+
+
+class Format(ABC):
+    """A way to average updates. It holds no state and no secret, so the arbiter can plan with it too."""
+
+    layout: Layout
+    sends_positions = False
+
+    def opens(self, round_index: int) -> bool:
+        """Whether `agree` has anything to exchange in this round."""
+        return True
+
+    def percent(self, round_index: int) -> float:
+        """How much of an update is sent."""
+        return 100.0
+
+    def first_memory(self) -> Memory:
+        return Memory()
+
+    @abstractmethod
+    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+        """Replace the update with the clients' mean, and return what changes in the memory."""
+
+
+class Stage(Format):
+    """A format that prepares an update for another, and is like it unless it says otherwise."""
+
+    def __init__(self, inner: Format) -> None:
+        self.inner, self.layout = inner, inner.layout
+        self.sends_positions = self.sends_positions or inner.sends_positions
+
+    def opens(self, round_index: int) -> bool:
+        return self.inner.opens(round_index)
+
+    def percent(self, round_index: int) -> float:
+        return self.inner.percent(round_index)
+
+    def first_memory(self) -> Memory:
+        return self.inner.first_memory()
