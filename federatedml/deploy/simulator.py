@@ -52,6 +52,7 @@ class Simulator:
         self._conf = _runner_conf(simulation)
         conf = RunnerConf.parse(self._conf)
         self._model, self._task_type = conf.new_model(), conf.task_type
+        conf.new_optimizer(self._model)  # torch's first takes a second of imports, which the parties then inherit
         parties = local_parties(len(workload.shards))
         if simulation.parties is not None:
             parties = replace(simulation.parties, job=parties.job)

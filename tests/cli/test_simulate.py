@@ -56,7 +56,7 @@ def test_the_demo(plain, tmp_path):
     ("words", "gap"),
     [
         pytest.param(("--scheme", "paillier"), 0.01, marks=pytest.mark.extras),
-        (("--scheme", "fv"), 0.01),
+        pytest.param(("--scheme", "fv"), 0.01, marks=pytest.mark.extras),
         (("--scheme", "ckks"), 0.01),
         (("--set", "top_percent=10"), 0.02),
         (("--set", "clipping=aciq"), 0.03),

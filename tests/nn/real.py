@@ -1,6 +1,7 @@
 """Small jobs on a real FATE federation, through the public trainers."""
 
 import torch
+import torch._dynamo  # or each forked party spends a second on it
 from fate.components.core import Role
 from fate.ml.nn.homo.fedavg import TrainingArguments
 
