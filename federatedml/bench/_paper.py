@@ -6,7 +6,7 @@ KB, MB, GB = 2**10, 2**20, 2**30
 SCHEMES = ("plain", "flashe", "paillier", "fv", "ckks")
 
 
-class Model(NamedTuple):
+class Published(NamedTuple):
     title: str
     parameters: int
     rounds: int  # to convergence
@@ -20,11 +20,11 @@ class Model(NamedTuple):
 
 # fmt: off
 MODELS = {
-    "resnet20": Model("ResNet-20", 272_474, 374, 0.720, "CIFAR-10", (1.91, 1.92, 2.60, 4.89, 6.44),
+    "resnet20": Published("ResNet-20", 272_474, 374, 0.720, "CIFAR-10", (1.91, 1.92, 2.60, 4.89, 6.44),
                       (0.47, 0.47, 1.00, 12.05, 20.15), (17.69, 17.79, 24.16, 49.05, 66.06), 1.2),
-    "gru": Model("GRU", 655_187, 95, 0.577, "Shakespeare", (0.38, 0.39, 0.78, 2.11, 3.19),
+    "gru": Published("GRU", 655_187, 95, 0.577, "Shakespeare", (0.38, 0.39, 0.78, 2.11, 3.19),
                  (0.29, 0.29, 0.60, 7.20, 11.22), (3.58, 3.71, 7.32, 21.88, 33.15), 1.2),
-    "cnn": Model("CNN", 1_206_590, 277, 0.884, "FEMNIST", (1.02, 1.07, 3.46, 10.50, 16.13),
+    "cnn": Published("CNN", 1_206_590, 277, 0.884, "FEMNIST", (1.02, 1.07, 3.46, 10.50, 16.13),
                  (1.56, 1.56, 3.22, 38.84, 56.70), (9.85, 10.35, 32.86, 109.81, 167.59), 2.1),
 }
 

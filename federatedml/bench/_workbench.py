@@ -55,12 +55,12 @@ class Workbench:
         with watch("encrypt"):
             peaks = self._plan.layout.peaks(self._update)
         with watch("encrypt"), watch("side"):
-            peaks = self._code.encode(peaks * weight)
+            peaks = self._code.encode(np.append(peaks * weight, 1))  # and the sample count
             ranges_offer = self._seal(me, Stream.RANGES, peaks)
         ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, peaks) for other in others)])
         with watch("encrypt"), watch("side"):
-            codec = self._plan.codec(self._open(ranges_total, Stream.RANGES, len(peaks)), weight, [self._round])
-            loss = self._code.encode([1, 1, 0])
+            codec = self._plan.codec(self._open(ranges_total, Stream.RANGES, len(peaks))[:-1], weight, [self._round])
+            loss = self._code.encode([1])
             loss_offer = self._seal(me, Stream.LOSS, loss)
         loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, loss) for other in others)])
 

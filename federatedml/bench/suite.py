@@ -15,7 +15,7 @@ from federatedml.framework.job import Settings, new_scheme
 from federatedml.reports import Table
 from federatedml.secureprotol.schemes import SCHEMES
 
-Figures = dict[str, Any]
+Section = dict[str, Any]
 
 _FAST: dict[str, Contender] = {
     "flashe (the defaults: precomputed, verified)": ("flashe", {}),
@@ -37,7 +37,7 @@ class Options:
     flower_python: Path | None = None
 
 
-def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale: float = 1.0) -> Figures:
+def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale: float = 1.0) -> Section:
     """The benches and the floor take turns, so that a change in the machine's speed hits all alike."""
     rounds: dict[str, list[dict[str, float]]] = {name: [] for name in benches}
     floors = []
@@ -45,14 +45,14 @@ def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale:
         for name, bench in benches.items():
             floors.append(aes_floor(parameters))
             rounds[name].append(bench.round())
-    figures: Figures = {"floor": spread(floors)}
+    figures: Section = {"floor": spread(floors)}
     for name, (first, *rest) in rounds.items():
         figures[name] = {step: spread([one[step] for one in rest], scale) for step in _STEPS}
         figures[name]["bytes"] = first["bytes"] * scale
     return figures
 
 
-def schemes(options: Options) -> tuple[Figures, Table]:
+def schemes(options: Options) -> tuple[Section, Table]:
     size, clients, few = options.parameters, options.clients, min(options.repeats, 7)
     figures = race({name: Workbench(*_FAST[name], size, clients) for name in _FAST}, options.repeats, size)
     floor, sample = figures.pop("floor"), min(size, _SLOW_SAMPLE)
@@ -71,7 +71,7 @@ def schemes(options: Options) -> tuple[Figures, Table]:
     if sample < size:
         notes.append(f"* Extrapolated from {sample:,} values. Paillier uses all cores.")
 
-    def cell(times: Figures | None) -> str:
+    def cell(times: Section | None) -> str:
         return f"{spread_text(times)} ({_ratio(times['median'] / floor['median'])})" if times else ""
 
     rows = [
@@ -88,7 +88,7 @@ def schemes(options: Options) -> tuple[Figures, Table]:
     return {"floor": floor, **figures}, Table(_title("One thread", options), columns, rows, " ".join(notes))
 
 
-def federation(options: Options) -> tuple[Figures, Table]:
+def federation(options: Options) -> tuple[Section, Table]:
     contenders: dict[str, Contender] = {
         "flashe": ("flashe", {}),
         "plain": ("plain", {}),
@@ -111,7 +111,7 @@ def federation(options: Options) -> tuple[Figures, Table]:
     return {"floor": floor, **figures}, Table(_title("On real FATE", options), columns, rows, note)
 
 
-def memory(options: Options) -> tuple[Figures, Table]:
+def memory(options: Options) -> tuple[Section, Table]:
     notes = ["Peaks are resident memory, with torch and FATE. Extra is private memory taken beyond the model's own."]
     size = options.parameters
     runs = [(scheme, size, 2, 1) for scheme in _installed(notes)]
@@ -131,9 +131,9 @@ def memory(options: Options) -> tuple[Figures, Table]:
     return figures, Table("Memory on real FATE", columns, rows, " ".join(notes))
 
 
-def scaling(options: Options) -> tuple[Figures, Table]:
+def scaling(options: Options) -> tuple[Section, Table]:
     size, clients, args = options.parameters, options.clients, {"precompute": False}
-    figures: Figures = {}
+    figures: Section = {}
     for factor, many, repeats in ((1, clients, options.repeats), (1, 10 * clients, options.repeats), (100, clients, 3)):
         # A sum of neighbours takes two masks however many they are, so the largest model makes do with two.
         bench = Workbench("flashe", args, factor * size, many, senders=2 if factor > 1 else None)
@@ -155,7 +155,7 @@ def scaling(options: Options) -> tuple[Figures, Table]:
     return figures, Table("Scaling on one thread: verified, not precomputed", columns, rows)
 
 
-SECTIONS: dict[str, Callable[[Options], tuple[Figures, Table]]] = {
+SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
     section.__name__: section for section in (schemes, federation, memory, scaling)
 }
 

@@ -22,9 +22,11 @@ def show_run(simulator: "Simulator") -> None:
     from federatedml.reports import write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
-    size = f"{plan.layout.parameters:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
+    size = f"{plan.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
     screen.print(f"Training {simulation.workload.name} under {plan.settings.scheme}: {size}", style="bold")
     screen.print(f"Data: {simulation.workload.data}")
+    if simulation.workload.task:
+        screen.print(f"Task: {simulation.workload.task}")
     if simulation.drops:
         screen.print(
             f"Rehearsing dropouts with min_clients={plan.min_clients}, round_timeout={plan.settings.round_timeout:g}"

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _PATH = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
+_TASKS = ("classification", "regression")
 _TAKE_MANY = ("--data", "--set", "--drop")
 
 
@@ -40,6 +41,7 @@ class _Command(click.Command):
 @click.option("--data", type=_PATH, multiple=True, metavar="A.csv B.csv ...", help="Your own files, one a client.")
 @click.option("--test", type=_PATH, metavar="T.csv", help="Held-out rows for --data.")
 @click.option("--label", default="y", show_default=True, metavar="COLUMN", help="The column of --data to predict.")
+@click.option("--task", type=click.Choice(_TASKS), help="What the label is. Default: judged by its values.")
 @click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode. Default: cp1252.")
 @click.option("--job", type=_PATH, metavar="JOB.yaml", help="Run this Flow job's runner conf on --data.")
 @click.option("--data-dir", type=_PATH, metavar="DIR", help="An example's data: CIFAR-10, FEMNIST, IDX or Shakespeare.")
@@ -72,12 +74,12 @@ def simulate(**options: Any) -> None:
 def _pair(text: str) -> tuple[str, Any]:
     from yaml import YAMLError
 
-    from federatedml.deploy.job import parse_yaml
+    from federatedml.documents import parse_yaml
 
     key, equals, value = text.partition("=")
     try:
         if equals:
-            return key.strip(), parse_yaml(value)
+            return key.strip(), parse_yaml(value, "--set")
     except (YAMLError, ValueError):
         pass
     raise ConfigError(f"--set takes KEY=VALUE, such as bits=8, not {text!r}")
@@ -92,9 +94,11 @@ def _drop(text: str) -> tuple[int, int]:
 
 def _refuse_mixed(options: dict[str, Any]) -> None:
     files = len(options["data"])
-    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding"):
+    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding", "task"):
         if options[name]:
             raise ConfigError(f"--{name.replace('_', '-')} {'does not go with' if files else 'needs'} --data")
+    if options["task"] and options["job"]:
+        raise ConfigError("--task does not go with --job, whose task_type decides")
     if files == 1 or (files and options["clients"] not in (None, files)):
         raise ConfigError(f"--data takes one file for each of two or more clients, and was given {files}")
 
@@ -126,7 +130,7 @@ def _workload(options: dict[str, Any], task: "Task | None") -> "Workload":
     if not options["data"]:
         split = Split(options["clients"], options["samples"], non_iid=options["non_iid"], seed=seed)
         return example(options["example"] or "digits", options["data_dir"], split)
-    files = Files(options["data"], options["test"], options["label"], options["encoding"])
+    files = Files(options["data"], options["test"], options["label"], options["encoding"], options["task"])
     conf = task.parameters[task.parties.clients[0]]["runner_conf"] if task else None
     workload = (
         loaded_by_job(conf, files.train, files.test) if conf and conf.get("dataset_conf") else tabular(files, conf)

@@ -6,8 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from federatedml.deploy.job import Task
+from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
-from federatedml.framework.job import STOCK_AGGREGATORS, Party, Plan, Settings, Terms, require_same_settings, review
+from federatedml.framework.job import (
+    STOCK_AGGREGATORS,
+    Parties,
+    Party,
+    Plan,
+    Settings,
+    Site,
+    Terms,
+    require_same_settings,
+    review,
+)
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 
@@ -29,27 +40,32 @@ def check(task: Task) -> Finding:
     for party, parameters in task.parameters.items():
         with _located(f"task {task.name}, {party}"):
             confs[party] = _runner_conf(parameters, warnings)
-    chosen = {party: None if conf is None else conf.settings for party, conf in confs.items()}
-    guest = task.parties.clients[0]
+    clients = {party: conf for party, conf in confs.items() if conf and party.role != "arbiter"}
+    alone = [party for party, parameters in task.parameters.items() if parameters["runner_conf"].get("local_mode")]
+    if len(alone) == len(task.parameters):
+        with _located(f"task {task.name}"):
+            _check_clients(task, clients, warnings)
+        return Finding("local_mode, so each party trains alone and sends nothing", list(dict.fromkeys(warnings)))
+
+    parties = task.parties
     with _located(f"task {task.name}"):
-        for party, own in chosen.items():
-            if (own is None) != (chosen[guest] is None):
-                ours, stock = (guest, party) if own is None else (party, guest)
-                raise ConfigError(f"{ours} uses this package's aggregation, but {stock} uses FATE's own")
-        settings = chosen[guest]
+        if alone:
+            raise ConfigError(f"{alone[0]} has local_mode, and the other parties would wait for it")
+        settings = _common_settings(parties, confs)
         if settings is None:
             return Finding(
                 "FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False
             )
-        for client in task.parties.clients:
-            require_same_settings(settings, str(guest), chosen[client] or settings, str(client))
-        verdict = review(settings, task.parties)
-        summary = f"{settings.scheme}, {len(task.parties.clients)} clients"
+        Site.find().permit(settings)
+        verdict = review(settings, parties)
+        facts = [settings.scheme, f"{len(parties.clients)} clients"]
         if verdict.pairwise:
-            summary += ", pairwise masks"
-        clients = {party: conf for party in task.parties.clients if (conf := confs[party])}
-        summary += _check_models(task, settings, clients, warnings)
-    return Finding(summary, list(dict.fromkeys([*verdict.warnings, *warnings])))
+            facts.append("pairwise masks")
+        _require_same_rounds(settings, clients, warnings)
+        if models := _check_clients(task, clients, warnings):
+            terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
+            facts.append(f"{Plan(_common_terms(terms), parties).layout.size:,} parameters")
+    return Finding(", ".join(facts), list(dict.fromkeys([*verdict.warnings, *warnings])))
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:
@@ -68,31 +84,70 @@ def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf 
             f"{runner_class} is not this package's runner; it was checked as if it derived from SecureRunner"
         )
     parsed = RunnerConf.parse(conf)
-    parsed.planned_rounds()
+    parsed.planned_schedule()
     return parsed
 
 
-def _check_models(task: Task, settings: Settings, confs: dict[Party, RunnerConf], warnings: list[str]) -> str:
-    terms = {}
+def _common_settings(parties: Parties, confs: dict[Party, RunnerConf | None]) -> Settings | None:
+    chosen = {party: None if conf is None else conf.settings for party, conf in confs.items()}
+    guest = parties.clients[0]
+    settings = chosen[guest]
+    for party, own in chosen.items():
+        if (own is None) != (settings is None):
+            ours, stock = (guest, party) if own is None else (party, guest)
+            raise ConfigError(f"{ours} uses this package's aggregation, but {stock} uses FATE's own")
+        if settings and own and party in parties.clients:
+            require_same_settings(settings, str(guest), own, str(party))
+    return settings
+
+
+def _require_same_rounds(settings: Settings, confs: dict[Party, RunnerConf], warnings: list[str]) -> None:
+    schedules = {party: conf.planned_schedule() for party, conf in confs.items()}
+    if known := {party: Terms(settings, one.rounds, ()) for party, one in schedules.items() if one}:
+        _common_terms(known)
+    if len(known) < len(schedules):
+        warnings.append(
+            "the number of rounds depends on each site's size, and training refuses sites that differ in it: "
+            "use max_steps with aggregate_strategy: steps, and num_train_epochs with epoch"
+        )
+
+
+def _common_terms(terms: dict[Party, Terms]) -> Terms:
+    first = next(iter(terms))
+    for party, theirs in terms.items():
+        terms[first].require_same(str(first), theirs, str(party))
+    return terms[first]
+
+
+def _check_clients(task: Task, confs: dict[Party, RunnerConf], warnings: list[str]) -> dict[Party, tuple[Tensor, ...]]:
+    """Build what each client would, and return the models' tensors."""
+    models = {}
     for party, conf in confs.items():
-        if not conf.has_model and task.starts_warm:
-            continue
         try:
             with _located(str(party)):
-                model = conf.new_model()
-                terms[party] = Terms(settings, conf.planned_rounds() or 0, TorchModel(model).tensors)
-                conf.new_optimizer(model)
-                conf.new_loss()
+                if conf.rehearsed_arguments().evaluation_strategy != "no" and not task.validates:
+                    raise ConfigError("evaluation_strategy needs validate_data among the task's inputs")
+                if conf.has_model or not task.starts_warm:
+                    model = conf.new_model()
+                    if not conf.local_mode:
+                        models[party] = TorchModel(model).tensors
+                    conf.new_optimizer(model)
+                    _require_loss(task, party, conf)
+                conf.load_helpers()
         except ConfigError as error:
             if "not found in the import path" not in str(error) and "No module named" not in str(error):
                 raise
             warnings.append(f"a model was not checked, because its code is not installed here: {error}")
-    if not terms:
-        return ""
-    first = next(iter(terms))
-    for party, theirs in terms.items():
-        terms[first].require_same(str(first), theirs, str(party))
-    return f", {Plan(terms[first], task.parties).layout.parameters:,} parameters"
+    return models
+
+
+def _require_loss(task: Task, party: Party, conf: RunnerConf) -> None:
+    """Only batches of the user's own making can go to a model that works out its own loss."""
+    given = task.parameters[party]["runner_conf"]
+    if conf.new_loss() is None and not (
+        task.starts_warm or given.get("dataset_conf") or given.get("data_collator_conf")
+    ):
+        raise ConfigError("runner_conf has no loss_conf")
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """A Flow job file, as far as its `homo_nn` tasks go."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import yaml
 
 from federatedml.checks import choice, known_keys, suggestion
+from federatedml.documents import read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Parties, Party
 
@@ -16,29 +16,29 @@ _TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outpu
 _PARAMETERS = ("runner_module", "runner_class", "runner_conf", "source")
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as Flow's YAML 1.2 parser does."""
-
-
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
-
-
-def parse_yaml(text: str | bytes) -> Any:
-    return yaml.load(text, _Loader)
-
-
 @dataclass(frozen=True)
 class Task:
     name: str
-    parties: Parties
     parameters: dict[Party, dict[str, Any]]  # as each party gets them
     starts_warm: bool  # if so, the saved model's conf fills in what this one leaves out
+    validates: bool
+
+    @property
+    def parties(self) -> Parties:
+        """As a federation needs them."""
+        guests, hosts, arbiters = (
+            [p for p in self.parameters if p.role == role] for role in ("guest", "host", "arbiter")
+        )
+        for role, found in {"guest": guests, "arbiter": arbiters}.items():
+            if len(found) != 1:
+                raise ConfigError(f"task {self.name} needs one {role}, and has {len(found)}")
+        return Parties("", (*guests, *hosts), arbiters[0])
 
 
 def read_tasks(path: Path) -> list[Task]:
     """The tasks that train. One that predicts takes its whole conf from the saved model."""
     try:
-        document = parse_yaml(path.read_bytes())
+        document = read_yaml(path)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     except yaml.YAMLError as error:
@@ -70,10 +70,6 @@ def _task(
     name: str, task: dict[str, Any], everyone: list[Party], overrides: dict[tuple[str, Party], dict[str, Any]]
 ) -> Task:
     present = _parties(f"task {name}: parties", task["parties"]) if task.get("parties") else everyone
-    by_role = {role: [party for party in present if party.role == role] for role in ("guest", "host", "arbiter")}
-    for role in ("guest", "arbiter"):
-        if len(by_role[role]) != 1:
-            raise ConfigError(f"task {name} needs one {role}, and has {len(by_role[role])}")
     common = _mapping(f"task {name}: parameters", task.get("parameters") or {})
     parameters = {party: {**common, **overrides.get((name, party), {})} for party in present}
     for party, own in parameters.items():
@@ -81,9 +77,9 @@ def _task(
         conf = own["runner_conf"] = _mapping(f"task {name}, {party}: runner_conf", own.get("runner_conf") or {})
         for key in (key for key in conf if str(key).endswith("_conf")):
             _mapping(f"task {name}, {party}: {key}", conf[key] or {})
-    parties = Parties("", (*by_role["guest"], *by_role["host"]), by_role["arbiter"][0])
-    models = _mapping(f"task {name}: inputs", task.get("inputs") or {}).get("model") or {}
-    return Task(name, parties, parameters, "warm_start_model" in models)
+    inputs = _mapping(f"task {name}: inputs", task.get("inputs") or {})
+    models, data = (_mapping(f"task {name}: inputs.{key}", inputs.get(key) or {}) for key in ("model", "data"))
+    return Task(name, parameters, "warm_start_model" in models, "validate_data" in data)
 
 
 def _mapping(where: str, value: object) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """One process for each party, on a real FATE federation, and none left behind."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -60,6 +61,7 @@ class Federation:
         pipes: dict[int, Connection] = {}
         self.logs.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="flashe-", ignore_cleanup_errors=True) as tables, _stop_on_sigterm():
+            gc.freeze()  # a party that collected our garbage would wait for threads that it does not have
             try:
                 for party in range(ARBITER, len(self.parties.clients)):
                     pipes[party], far_end = fork.Pipe(duplex=False)
@@ -69,6 +71,7 @@ class Federation:
                     far_end.close()
                 return self._watch(processes, pipes, on_event)
             finally:
+                gc.unfreeze()
                 for process in processes.values():
                     with suppress(ProcessLookupError, PermissionError):
                         os.killpg(process.pid, signal.SIGKILL)  # with any data-loader workers

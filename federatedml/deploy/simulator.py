@@ -56,9 +56,10 @@ class Simulator:
         parties = local_parties(len(workload.shards))
         if simulation.parties is not None:
             parties = replace(simulation.parties, job=parties.job)
-        rounds = conf.planned_rounds()
-        if rounds is None:
+        schedule = conf.planned_schedule()
+        if schedule is None or not schedule.by_epoch:
             raise ConfigError("the simulator counts in epochs: use num_train_epochs, and aggregate_strategy: epoch")
+        rounds = schedule.rounds
         settings = Settings.parse(conf.fed_args.aggregator, conf.fed_args.aggregator_args)
         self.plan = Plan(Terms(settings, rounds, TorchModel(self._model).tensors), parties)
         self.plan.require_room(copies=2 * self.plan.clients)
@@ -139,7 +140,7 @@ class Simulator:
             "aggregator_args": self._conf["fed_args_conf"]["aggregator_args"],
             "seed": self._conf["training_args_conf"]["seed"],
             "clients": plan.clients,
-            "parameters": plan.layout.parameters,
+            "parameters": plan.layout.size,
             "link": f"emulated, {simulation.bandwidth / 1e6:g} Mbit/s" if simulation.bandwidth else "local",
             **self._in_label_units(score(self._model, simulation.workload.test, self._task_type)),
             "seconds": seconds,
@@ -171,7 +172,9 @@ def _runner_conf(simulation: Simulation) -> Conf:
         **(workload.runner_conf.get("training_args_conf") or {}),
     }
     if simulation.rounds is not None:
-        fed["aggregate_freq"] = Schedule.of(fed.get("aggregate_freq", 1), 0, training["num_train_epochs"]).every
+        fed["aggregate_freq"] = Schedule.of(
+            "epoch", fed.get("aggregate_freq", 1), 1, training["num_train_epochs"], 0
+        ).every
         training["num_train_epochs"] = simulation.rounds * fed["aggregate_freq"]
     if simulation.seed is not None:
         training["seed"] = simulation.seed

@@ -1,4 +1,8 @@
-"""The paper's clipping: a threshold for each tensor, fitted to the last global update."""
+"""The paper's clipping: a threshold for each tensor, fitted to the last round.
+
+The paper fits it to the global update. That shrinks to nothing where sites pull in different
+directions, and their own updates do not. So we fit it to the mean spread of those.
+"""
 
 import functools
 import math
@@ -13,25 +17,25 @@ _SMALLEST = 2.0**-72  # keeps scales finite in float32
 
 
 class Aciq(Stage):
-    def __init__(self, inner: Format, bits: int) -> None:
+    def __init__(self, inner: Format, bits: int, first_round: int) -> None:
         super().__init__(inner)
-        self._bits = bits
+        self._bits, self._first_round = bits, first_round
 
     def opens(self, round_index: int) -> bool:
-        """The rule needs a global update to fit to, and round 1 has none."""
-        return round_index == 1
+        """A run may begin with no thresholds, and then its first round agrees on ranges."""
+        return round_index == self._first_round
 
     def first_memory(self) -> Memory:
         return self.inner.first_memory() | Memory({"thresholds": np.zeros(len(self.layout.tensors))})
 
     def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
         update.measure()
-        if not self.opens(sums.round_index):
-            thresholds = memory.shared["thresholds"]
-            update.clipped = clip(self.layout, update.values, thresholds, update.held_back)
+        update.figures["spread"] = spread_of(self.layout, update.values)
+        if (thresholds := memory.shared["thresholds"]).any():
+            update.figures["clipped"] = clip(self.layout, update.values, thresholds, update.held_back)
             update.ranges = thresholds[self.layout.owners]
         changes = self.inner.average(update, memory, sums)
-        return changes | Memory({"thresholds": fit(self.layout, update.values, self._bits)})
+        return changes | Memory({"thresholds": fit(np.asarray(update.figures["spread"]), self._bits)})
 
 
 @functools.cache
@@ -46,9 +50,14 @@ def sigmas(bits: int) -> float:
     return min((hundredths / 100 for hundredths in range(100, 1000)), key=error)
 
 
-def fit(layout: Layout, mean: Array, bits: int) -> Array:
+def spread_of(layout: Layout, update: Array) -> Array:
+    """Each tensor's root mean square, over the values that are not zero, since zeros are never clipped."""
+    parts = (update[part] for part in layout.slices)
+    return np.sqrt([np.square(part, dtype=np.float64).sum() / max(1, np.count_nonzero(part)) for part in parts])
+
+
+def fit(spread: Array, bits: int) -> Array:
     """A tensor that stood still borrows the widest threshold, or it could never move again."""
-    spread = np.sqrt([np.square(mean[part], dtype=np.float64).mean() for part in layout.slices])
     thresholds = sigmas(bits) * spread
     widest = max(thresholds.max(), _SMALLEST) if spread.any() else 1.0
     return np.where(thresholds > _SMALLEST, thresholds, widest)

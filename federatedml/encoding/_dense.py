@@ -12,7 +12,7 @@ class Dense(Format):
         if update.ranges is None:
             ranges = sums.agree({"ranges": update.measure() * sums.weight}, update.selection.positions)["ranges"]
         else:
-            ranges = update.ranges
             sums.agree({}, update.selection.positions)
+            ranges = update.ranges * sums.share
         sums.add_up(update, ranges)
         return Memory()

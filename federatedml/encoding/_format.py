@@ -31,7 +31,8 @@ class Memory:
 class Selection:
     """Which coordinates travel, and in what order. Here all do, as they lie."""
 
-    positions: Array | None = None
+    positions: Array | None = None  # of a part: its places on the wire
+    coordinates: Array | None = None  # and what lies at each
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array | Source:
         return codec.source(values[span.start : span.start + span.width], span.start)
@@ -57,9 +58,9 @@ class Update:
     layout: Layout
     values: Array  # the mean replaces them
     held_back: Array = field(default_factory=lambda: np.zeros(0))  # under `Feedback`, what waits for a later round
-    ranges: Array | None = None  # of each segment, if the clients need not agree on them
+    ranges: Array | None = None  # bounds on each segment's values, if all clients already share some
     selection: Selection = field(default_factory=Selection)
-    clipped: float = 0.0
+    figures: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
     _peaks: Array | None = None
 
     def measure(self) -> Array:
@@ -73,7 +74,12 @@ class Sums(Protocol):
     """One round's encrypted sums, as a client sees them."""
 
     round_index: int
-    weight: float  # this client's share of the samples
+    client: int
+    clients: int
+    weight: float  # this client's share of all clients' samples
+    # After `agree`, which fixes who is in the sum:
+    share: float  # their weights together
+    positions: Mapping[int, Array] | None
 
     def secret_order(self) -> Array:
         """A permutation of the coordinates, new in each round, that only clients know."""

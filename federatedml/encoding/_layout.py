@@ -1,4 +1,4 @@
-"""How a model's tensors lie in one flat vector."""
+"""How a model's trained tensors lie in one flat vector."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ class Tensor(NamedTuple):
     name: str
     shape: tuple[int, ...]
     dtype: str = "float32"
-    kind: str = "parameter"  # or "buffer"; a "frozen" tensor is aligned once and never averaged
+    kind: str = "parameter"  # or "buffer"; "frozen", which is aligned once; or "extra" state that is no tensor
 
     @property
     def size(self) -> int:
@@ -28,14 +28,13 @@ class Tensor(NamedTuple):
 
 class Layout:
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self.tensors = [tensor for tensor in tensors if tensor.kind != "frozen" and tensor.size]
+        self.tensors = [tensor for tensor in tensors if tensor.kind == "parameter" and tensor.size]
         if not self.tensors:
             raise DataError("the model has nothing to train: every parameter is frozen")
         self.dtype = np.dtype("<f8" if any(tensor.dtype == "float64" for tensor in self.tensors) else "<f4")
         stops = np.cumsum([tensor.size for tensor in self.tensors]).tolist()
         self.slices = [slice(stop - tensor.size, stop) for tensor, stop in zip(self.tensors, stops, strict=True)]
         self.size: int = stops[-1]
-        self.parameters = sum(tensor.size for tensor in self.tensors if tensor.kind == "parameter")
         ends = [np.append(np.arange(part.start + SEGMENT, part.stop, SEGMENT), part.stop) for part in self.slices]
         self.ends: Array = np.concatenate(ends).astype(np.int64)
         self.owners: Array = np.repeat(np.arange(len(ends)), [len(part) for part in ends])  # each segment's tensor

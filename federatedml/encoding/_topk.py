@@ -10,7 +10,7 @@ from federatedml.encoding._layout import Layout
 from federatedml.encoding._quantize import Codec
 from federatedml.kernel import Array, Target, loops
 from federatedml.secureprotol.prf import Keystream
-from federatedml.secureprotol.span import Span, bitmap
+from federatedml.secureprotol.span import Span
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole
 
@@ -20,9 +20,9 @@ class TopK(Stage):
 
     sends_positions = True
 
-    def __init__(self, inner: Format, percent_of: Callable[[int], float], by_senders: bool) -> None:
+    def __init__(self, inner: Format, percent_of: Callable[[int], float]) -> None:
         super().__init__(inner)
-        self._percent_of, self._by_senders = percent_of, by_senders
+        self._percent_of = percent_of
 
     def opens(self, round_index: int) -> bool:
         return True
@@ -35,23 +35,23 @@ class TopK(Stage):
         chosen = select(self.layout, update.values, self.percent(sums.round_index))
         np.multiply(update.values, ~chosen, out=update.held_back)
         update.values -= update.held_back
-        update.selection = _Permuted(chosen, sums.secret_order(), self._by_senders)
+        update.selection = _Permuted(chosen, sums.secret_order())
         return self.inner.average(update, memory, sums)
 
 
 class _Permuted(Selection):
     """`order` holds the coordinate at each place on the wire. Positions are places."""
 
-    def __init__(self, chosen: Array, order: Array, by_senders: bool) -> None:
+    def __init__(self, chosen: Array, order: Array) -> None:
         self.positions = np.flatnonzero(chosen.take(order))
-        self._order, self._by_senders = order, by_senders
+        self.coordinates, self._order = order.take(self.positions), order
         self._encoded: Array | None = None
         self._sums: list[tuple[Span, Array]] = []
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array:
         if self._encoded is None:
             self._encoded = codec.encode(values, 0)
-        return self._encoded.take(self._coordinates(span))
+        return self._encoded.take(self._covered(span))
 
     def put(
         self, codec: Codec, open_sum: Callable[[Target | None], Array], span: Span, share: float, mean: Array
@@ -59,25 +59,22 @@ class _Permuted(Selection):
         self._sums.append((span, open_sum(None)))
 
     def finish(self, codec: Codec, share: float, mean: Array) -> None:
-        """Restore the order, and normalize."""
+        """Restore the order."""
         total = np.zeros(len(mean), self._sums[0][1].dtype)
         for span, values in self._sums:
-            total[self._coordinates(span)] = values
+            total[self._covered(span)] = values
         codec.decode(total, 0, share, mean)
-        for span, _ in self._sums:
-            if self._by_senders and span.positions:
-                mean[self._coordinates(span)] *= len(span.positions) / span.sender_counts(bitmap(span.positions))
 
-    def _coordinates(self, span: Span) -> Array:
+    def _covered(self, span: Span) -> Array:
         return self._order[span.start : span.start + span.width][span.covered]
 
 
 def select(layout: Layout, update: Array, percent: float) -> Array:
-    """Which coordinates to send: exactly the k largest of each parameter, and all of each buffer."""
+    """Which coordinates to send: exactly the k largest of each tensor."""
     chosen = np.ones(layout.size, bool)
     for tensor, part in zip(layout.tensors, layout.slices, strict=True):
         count = max(_ALWAYS_SENT, math.ceil(tensor.size * percent / 100))
-        if tensor.kind == "parameter" and count < tensor.size:
+        if count < tensor.size:
             chosen[part] = _largest(np.abs(update[part]), count)
     return chosen
 

@@ -1,11 +1,16 @@
-"""FATE's `FedArguments`, with our aggregators and their settings."""
+"""FATE's `FedArguments`, with our aggregators and their settings, and what they ask of the training arguments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from fate.ml.nn.homo.fedavg import FedAVGArguments
 
-from federatedml.framework.job import Settings, check_schedule, parse_aggregator
+from federatedml.checks import whole
+from federatedml.errors import ConfigError
+from federatedml.framework.job import Schedule, Settings, check_schedule, parse_aggregator
+
+ONE_PROCESS = "a party must train in one process: DeepSpeed and torch.distributed are not supported"
 
 
 @dataclass
@@ -17,6 +22,21 @@ class SecureFedArguments(FedAVGArguments):  # type: ignore[misc]
 
     def __post_init__(self) -> None:
         settings_of(self)
+
+
+def schedule_of(fed_args: FedAVGArguments, arguments: Any, steps_per_epoch: int) -> Schedule:
+    length = arguments.num_train_epochs, arguments.max_steps
+    return Schedule.of(fed_args.aggregate_strategy, fed_args.aggregate_freq, steps_per_epoch, *length)
+
+
+def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
+    """Training arguments under which clients would not end with one model. `flashe check` asks too."""
+    if arguments.get("deepspeed") or arguments.get("fsdp"):
+        raise ConfigError(ONE_PROCESS)
+    if arguments.get("load_best_model_at_end"):
+        raise ConfigError("load_best_model_at_end would leave each client with a model of its own: turn it off")
+    for key in ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps"):
+        whole(key, arguments.get(key, 1), 1, 2**40)
 
 
 def settings_of(fed_args: FedAVGArguments) -> Settings | None:

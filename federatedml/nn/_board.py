@@ -56,7 +56,7 @@ class Board:
             "scheme": plan.settings.scheme,
             "bits": plan.settings.bits if plan.settings.scheme_class.encrypts else 32,
             "clients": plan.clients,
-            "parameters": plan.layout.parameters,
+            "parameters": plan.layout.size,
             "rounds": plan.rounds,
             "total_bytes": total_bytes,
         }

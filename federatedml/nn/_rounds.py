@@ -4,41 +4,41 @@ FATE's alignment callback tells the arbiter each client's steps per epoch, its f
 has the arbiter learn the loss, and its loss callback would draw a second series on Board's chart.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 from fate.ml.nn.trainer.trainer_base import FedArguments
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
-from transformers.trainer_utils import has_length
 
 from federatedml.errors import ConfigError
+from federatedml.framework.client import Resume
 from federatedml.framework.job import Schedule
+from federatedml.nn._steps import Steps, seek
+
+
+@dataclass(frozen=True)
+class Course:
+    """What one call of `train` has settled before its loop begins."""
+
+    steps: Steps
+    schedule: Schedule
+    resume: Resume | None
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
     def __init__(self, trainer: Any, fed_args: FedArguments) -> None:
         self._trainer, self._fed_args = trainer, fed_args
-        self._by_epoch = self._fed_args.aggregate_strategy == "epoch"
+        self.course: Course | None = None  # None outside federated training
         self._count = 0
         self._round_began = True
-        self.schedule = Schedule(0, 1, 1)
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
-        trainer, loader = self._trainer, kw["train_dataloader"]
-        if trainer.local_mode:
+        if self.course is None:
             return
-        if args.world_size > 1 or args.deepspeed:
-            raise ConfigError("a party must train in one process: DeepSpeed and torch.distributed are not supported")
-        if args.load_best_model_at_end:
-            raise ConfigError("load_best_model_at_end would leave each client with a model of its own: turn it off")
-        if not has_length(loader):
-            raise ConfigError("the training set needs a length, which is its weight in the average")
-        done, total = state.global_step, state.max_steps
-        if self._by_epoch:
-            done, total = done // max(1, len(loader) // args.gradient_accumulation_steps), state.num_train_epochs
-            if args.gradient_accumulation_steps > 1 and args.max_steps <= 0:
-                # The trainer undercounts accumulated steps, and would stop some clients epochs early.
-                state.max_steps = total * len(loader)
-        self._count, self.schedule = done, Schedule.of(self._fed_args.aggregate_freq, done, total)
+        trainer, self._count = self._trainer, self.course.schedule.count_done
+        trainer.callback_handler.train_dataloader = self.course.steps.loader
+        if self.course.resume:
+            seek(kw["lr_scheduler"], state.global_step)
         trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
@@ -46,37 +46,40 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
 
     def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
         """Evaluating and saving between rounds do not count as training time."""
-        if self._round_began and not self._trainer.local_mode:
+        if self.course and self._round_began:
             self._trainer.aggregator.start_clock()
             self._round_began = False
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
-        if self._by_epoch:
-            self._advance(args, state, control, kw)
+        if self.course and self.course.schedule.by_epoch:
+            self._advance(self.course.schedule, state, control, kw)
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
-        if not self._by_epoch:
-            self._advance(args, state, control, kw)
+        if self.course and not self.course.schedule.by_epoch:
+            state.epoch = state.global_step / len(self.course.steps)  # the loop does not know what a resume skipped
+            self._advance(self.course.schedule, state, control, kw)
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
-        if self._trainer.local_mode:
+        if self.course is None:
             return
         if not self._trainer.aggregator.finished:
-            raise ConfigError("training stopped early on this client alone: remove the callback that stopped it")
+            raise ConfigError(
+                f"training stopped before round {self._trainer.aggregator.round + 1} on this client alone: "
+                "a callback stopped it, or the training set does not have the length that it claims"
+            )
         self._trainer.aggregator.finish()
 
-    def _advance(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, kw: dict[str, Any]
-    ) -> None:
-        trainer = self._trainer
+    def _advance(self, schedule: Schedule, state: TrainerState, control: TrainerControl, kw: dict[str, Any]) -> None:
+        trainer, aggregator = self._trainer, self._trainer.aggregator
         self._count += 1
-        if trainer.local_mode or not self.schedule.is_due(self._count):
+        due = aggregator.round + 1
+        if self._count < schedule.count_at(due):
             return
         trainer.on_federation(
-            trainer.ctx.sub_ctx("aggregation").indexed_ctx(trainer.aggregator.last_round.round),
-            trainer.aggregator,
+            trainer.ctx.sub_ctx("aggregation").indexed_ctx(aggregator.round),
+            aggregator,
             self._fed_args,
-            args,
+            trainer.args,
             model=kw["model"],
             optimizer=kw["optimizer"],
             scheduler=kw["lr_scheduler"],
@@ -85,5 +88,8 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             state=state,
         )
         self._round_began = True
-        if trainer.aggregator.finished:  # a client that caught up has epochs left over
+        if aggregator.round > due:  # it caught up, and goes on at the others' step and learning rate
+            self._count, state.global_step = schedule.count_at(aggregator.round), schedule.step_at(aggregator.round)
+            seek(kw["lr_scheduler"], state.global_step)
+        if aggregator.finished:
             control.should_training_stop = True

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
 from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
 
+from federatedml.errors import ConfigError
+from federatedml.framework.client import Resume, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.framework.wire import Channel, Link
-from federatedml.nn._arguments import settings_of
-from federatedml.nn._rounds import RoundCallback
+from federatedml.nn._arguments import ONE_PROCESS, refuse_unsupported, schedule_of, settings_of
+from federatedml.nn._checkpoints import Checkpoint, folders_in, save_round, up_to
+from federatedml.nn._rounds import Course, RoundCallback
+from federatedml.nn._steps import Steps
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
 from federatedml.nn.channel import FateChannel, parties_of
 
@@ -25,12 +30,13 @@ class _Linked:
     """Gives each call of `train` a link of its own, and tells the other parties if it fails."""
 
     ctx: Context
+    aggregator: Any
     _runs = 0
 
     @contextmanager
     def _linked(self, timeout: float) -> Iterator[None]:
         self._runs += 1
-        self._run_ctx = self.ctx.sub_ctx("flashe").indexed_ctx(self._runs)
+        self._run_ctx = _context_of_run(self.ctx, self._runs)
         with closing(FateChannel(self._run_ctx)) as channel:
             self._link = Link(self._route(channel), *parties_of(self.ctx), timeout)
             with self._link.aborting_on_error():
@@ -39,6 +45,16 @@ class _Linked:
     def _route(self, channel: Channel) -> Channel:
         """The simulator slows and delays messages here."""
         return channel
+
+
+def tell_of_failure(ctx: Context, error: Exception) -> None:
+    """For a client that fails before it has a trainer, so that the others do not wait for it."""
+    with closing(FateChannel(_context_of_run(ctx, 1))) as channel:
+        Link(channel, *parties_of(ctx), Settings.setup_timeout).abort(error)
+
+
+def _context_of_run(ctx: Context, number: int) -> Context:
+    return ctx.sub_ctx("flashe").indexed_ctx(number)
 
 
 class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
@@ -51,21 +67,87 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
         if self._settings is None and not self.local_mode:
             Site.find().permit(None)
             logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
-        alone = self._settings is None or self.local_mode
-        with nullcontext() if alone else self._linked(Settings.setup_timeout):
+        if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
+        self.aggregator = None
+        with self._linked(2 * self._settings.setup_timeout), self._on_course(resume_from_checkpoint) as checkpoint:
+            return super().train(checkpoint, *args, **kwargs)
 
     def init_aggregator(self, ctx: Context, fed_args: FedArguments) -> Any:
-        if self._settings is None:
+        if self._settings is None or (course := self._rounds.course) is None:
             return super().init_aggregator(ctx, fed_args)
-        rounds, samples = self._rounds.schedule.rounds, len(self.train_dataset)
-        return AggregatorClient(self._run_ctx, self._link, self._settings, rounds, self.model, samples)
+        rounds, samples = course.schedule.rounds, len(self.train_dataset)
+        return AggregatorClient(self._run_ctx, self._link, self._settings, rounds, self.model, samples, course.resume)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """It leaves no trace in training: not in the random numbers, nor in observers, which learn as they evaluate."""
+        if self._course is None or self.aggregator is None:
+            return super().evaluate(*args, **kwargs)
+        with torch.random.fork_rng(devices=[]), self.aggregator.keeping_buffers():
+            return super().evaluate(*args, **kwargs)
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        super().save_model(output_dir, _internal_call)
+        if _internal_call and output_dir and (course := self._course):  # for a checkpoint
+            done = self.aggregator.round
+            save_round(
+                Path(output_dir), done, course.schedule.step_at(done), course.steps, self.aggregator.stored_state()
+            )
 
     def training_step(self, model: torch.nn.Module, inputs: Any) -> torch.Tensor:
         loss: torch.Tensor = super().training_step(model, inputs)
-        if self._settings is not None and not self.local_mode:
+        if self._course is not None:
             self.aggregator.loss_aggregation(self.ctx, loss * self.args.gradient_accumulation_steps)
         return loss
+
+    @property
+    def _course(self) -> Course | None:
+        return None if self._settings is None else self._rounds.course
+
+    @contextmanager
+    def _on_course(self, resume_from: str | bool | None) -> Iterator[str | None]:
+        """Settle the schedule and where in it to begin. Gives the checkpoint for the loop to load."""
+        refuse_unsupported(vars(self.args))
+        if self.args.world_size > 1:
+            raise ConfigError(ONE_PROCESS)
+        checkpoint = self._agree_on_checkpoint(resume_from)
+        saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
+        self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it
+        steps, resume = Steps(self), None
+        schedule = schedule_of(self._fed_args, self.args, len(steps))
+        with ExitStack() as stack:
+            view = None
+            if checkpoint:
+                schedule, stored = checkpoint.resumed(schedule), checkpoint.arrays()
+                resume, step = Resume(schedule.rounds_done, stored), schedule.step_at(schedule.rounds_done)
+                steps.resume_at(step, torch.from_numpy(stored["shuffled_by"]) if stored else None)
+                view = stack.enter_context(checkpoint.at_step(step))
+                logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
+            self._rounds.course = Course(steps, schedule, resume)
+            stack.callback(setattr, self._rounds, "course", None)
+            yield view
+
+    def _agree_on_checkpoint(self, resume_from: str | bool | None) -> Checkpoint | None:
+        """A site that was not told to resume still offers what it has, in case another was."""
+        if resume_from and resume_from is not True:
+            latest = [Path(resume_from)]
+        elif parent := self.args.output_dir if resume_from else self.args.resume_from_checkpoint:
+            latest = folders_in(Path(parent))[-1:]
+        else:
+            latest = []
+        if not latest:
+            if resume_from:
+                raise ConfigError(f"there is no checkpoint to resume from in {self.args.output_dir}")
+            return None
+        held = up_to(latest[0], self._fed_args.aggregate_strategy == "epoch")
+        count = agree_on_checkpoint(self._link, held, wanted=bool(resume_from))
+        return None if count is None else held[count]
+
+    def _inner_training_loop(self, batch_size: int | None = None, args: Any = None, **kwargs: Any) -> Any:
+        if (course := self._course) is None:
+            return super()._inner_training_loop(batch_size, args, **kwargs)
+        with course.steps.driving(args, course.schedule) as arguments:
+            return super()._inner_training_loop(batch_size, arguments, **kwargs)
 
     def _add_fate_callback(self, callback_handler: Any) -> None:
         self._settings: Settings | None = settings_of(self._fed_args)

@@ -12,12 +12,14 @@ from fate.components.components.nn.loader import Loader
 from fate.components.components.nn.nn_runner import dir_warning, loader_load_from_conf
 from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
 from fate.ml.nn.trainer.trainer_base import TrainingArguments
-from transformers.trainer_utils import get_last_checkpoint
 
-from federatedml.checks import known_keys
+from federatedml.checks import known_keys, whole
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule
-from federatedml.nn._arguments import SecureFedArguments, settings_of
+from federatedml.nn._arguments import SecureFedArguments, refuse_unsupported, schedule_of, settings_of
+from federatedml.nn._checkpoints import folders_in
+
+_GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
 
 
 @contextmanager
@@ -36,6 +38,7 @@ class RunnerConf:
         self.fed_args = SecureFedArguments(**fed_conf)
         self.settings = settings_of(self.fed_args)  # None for FATE's own aggregators
         self.task_type: str = runner.task_type
+        self.local_mode: bool = runner.local_mode
         self.has_model = runner.model_conf is not None
 
     @classmethod
@@ -48,13 +51,26 @@ class RunnerConf:
         return self._runner._prepare_data(str(path), path.name)  # noqa: SLF001 - FATE has no public way
 
     def training_arguments(self, output_dir: str | None, saved_model: str | None) -> TrainingArguments:
-        conf = self._runner.training_args_conf or {}
-        known_keys("training_args_conf", conf, inspect.signature(TrainingArguments).parameters)
+        conf = self._training_conf()
         dir_warning(conf)
-        resumes = saved_model is not None and get_last_checkpoint(saved_model) is not None
-        paths = {"output_dir": output_dir or "./", "resume_from_checkpoint": saved_model if resumes else None}
+        conf.update(output_dir=output_dir or "./", resume_from_checkpoint=None)
+        if saved_model is not None and (checkpoints := folders_in(Path(saved_model))):
+            conf["resume_from_checkpoint"], last = saved_model, len(checkpoints) - 1
+            index = conf.get("checkpoint_idx")
+            if not Path(saved_model, "pytorch_model.bin").exists():  # the site was killed, and may lack the latest
+                conf["checkpoint_idx"] = last if index is None else min(index, last)
+            elif index is not None:
+                whole("checkpoint_idx, with the checkpoints that this site has,", index, 0, last)
         with _blaming("training_args_conf"):
-            return TrainingArguments(**{**conf, **paths})
+            return TrainingArguments(**conf)
+
+    def rehearsed_arguments(self) -> TrainingArguments:
+        """The arguments of a fresh run, on a machine that may lack the job's GPUs."""
+        conf = self._training_conf()
+        if conf.get("use_cpu") is False:
+            conf = {key: value for key, value in conf.items() if key not in (*_GPU_KEYS, "use_cpu")}
+        with _blaming("training_args_conf"):
+            return TrainingArguments(**conf)
 
     def new_model(self) -> torch.nn.Module:
         if self._runner.model_conf is None:
@@ -76,12 +92,40 @@ class RunnerConf:
         with _blaming("loss_conf"):
             return loader_load_from_conf(self._runner.loss_conf or None)
 
-    def planned_rounds(self) -> int | None:
-        """The rounds of a fresh run, unless they depend on the amount of data."""
-        arguments = self.training_arguments(None, None)
-        if arguments.max_steps > 0 or self.fed_args.aggregate_strategy != "epoch":
-            return None
-        return Schedule.of(self.fed_args.aggregate_freq, 0, math.ceil(arguments.num_train_epochs)).rounds
+    def load_helpers(self) -> None:
+        """Find the classes that read and batch the data."""
+        for key in ("dataset_conf", "data_collator_conf", "tokenizer_conf"):
+            if conf := getattr(self._runner, key):
+                with _blaming(key):
+                    Loader.from_dict(conf).load_item()
+
+    def planned_schedule(self) -> Schedule | None:
+        """A fresh run's rounds, unless they depend on the amount of data."""
+        arguments = self.rehearsed_arguments()
+        schedule = schedule_of(self.fed_args, arguments, steps_per_epoch=1)
+        counts_in_epochs = arguments.max_steps <= 0
+        return schedule if counts_in_epochs == schedule.by_epoch else None
+
+    def _training_conf(self) -> dict[str, Any]:
+        conf = dict(self._runner.training_args_conf or {})
+        parameters = inspect.signature(TrainingArguments).parameters
+        known_keys("training_args_conf", conf, parameters)
+        for key, value in conf.items():
+            _require_type(key, value, parameters[key])
+        if self.settings is not None and not self.local_mode:
+            refuse_unsupported(conf)
+        return conf
+
+
+def _require_type(key: str, value: object, parameter: inspect.Parameter) -> None:
+    """transformers takes a number in quotes, and fails on it much later. It takes "false" for true."""
+    if value is None and parameter.default is None:
+        return
+    if parameter.annotation in (int, float, int | None, float | None):
+        if not isinstance(value, int | float) or not math.isfinite(value):
+            raise ConfigError(f"training_args_conf: {key} takes a number, not {value!r}")
+    elif parameter.annotation in (bool, bool | None) and isinstance(value, str):
+        raise ConfigError(f"training_args_conf: {key} takes true or false, not {value!r}")
 
 
 @contextmanager
@@ -89,7 +133,7 @@ def _blaming(key: str) -> Iterator[None]:
     """FATE and transformers refuse a bad conf with errors of many types, few of which say where to look."""
     try:
         yield
-    except (ValueError, TypeError, KeyError, AssertionError, AttributeError, ImportError) as error:
+    except (ValueError, TypeError, KeyError, AssertionError, AttributeError, ImportError, RuntimeError) as error:
         raise ConfigError(f"{key} cannot be used: {type(error).__name__}: {error}") from error
 
 

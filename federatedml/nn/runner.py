@@ -1,14 +1,17 @@
 """The runner that a `homo_nn` task names in order to train under encryption."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
+from fate.arch.dataframe import DataFrame
 from fate.components.components.nn.nn_runner import load_model_dict_from_path, loader_load_from_conf
 from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
 
-from federatedml.errors import FlasheError
-from federatedml.nn._trainers import SecureFedAVGClient, SecureFedAVGServer
+from federatedml.errors import ConfigError, DataError, FlasheError
+from federatedml.nn._steps import NO_ROWS
+from federatedml.nn._trainers import SecureFedAVGClient, SecureFedAVGServer, tell_of_failure
 from federatedml.nn.conf import RunnerConf, checking
 
 __all__ = ["SecureRunner"]
@@ -36,7 +39,8 @@ class SecureRunner(DefaultRunner):  # type: ignore[misc]
         self.training_args = self._conf.training_arguments(output_dir, saved_model if stage == "train" else None)
         torch.manual_seed(self.training_args.seed)  # the trainer would seed only after the model is built
         model = self._conf.new_model()
-        if saved_model is not None:
+        resumes = self.training_args.resume_from_checkpoint and self.training_args.checkpoint_idx is not None
+        if saved_model is not None and not resumes:
             model.load_state_dict(load_model_dict_from_path(saved_model))
         return self._client_class(
             ctx=self.get_context(),
@@ -67,21 +71,32 @@ class SecureRunner(DefaultRunner):  # type: ignore[misc]
         output_dir: str | None = None,
         saved_model_path: str | None = None,
     ) -> None:
+        self.trainer: Any = None
         try:
             super().train(train_data, validate_data, output_dir, saved_model_path)
-        except FlasheError:
-            # A failed round puts the last good model back. The rounds before it are not to be lost.
-            has_begun = self.trainer is not None and self.trainer.aggregator is not None
-            if has_begun and output_dir is not None:
-                self.trainer.save_model(output_dir)
+        except Exception as error:
+            if self._conf.settings is not None and self.is_client() and not self.local_mode:
+                self._salvage(error, output_dir)
             raise
 
     def get_nn_output_dataframe(self, ctx: Any, predictions: Any, *args: Any, **kwargs: Any) -> Any:
         """FATE takes the classes from a client's own labels, and fails if that client lacks one."""
-        count = {"binary": 2, "multi": np.shape(predictions)[-1]}.get(self.task_type)
-        if count and len(kwargs.get("classes") or ()) != count:
-            kwargs["classes"] = list(range(count))
+        if self.task_type in ("binary", "multi"):
+            count = 2 if self.task_type == "binary" else np.shape(predictions)[-1]
+            if len(kwargs.get("classes") or ()) != count:
+                kwargs["classes"] = list(range(count))
         return super().get_nn_output_dataframe(ctx, predictions, *args, **kwargs)
 
     def _prepare_data(self, data: Any, data_name: str) -> Any:
+        if isinstance(data, DataFrame) and data_name == "train_data" and not data.shape[0]:
+            raise DataError(NO_ROWS)
         return data if isinstance(data, torch.utils.data.Dataset) else super()._prepare_data(data, data_name)
+
+    def _salvage(self, error: Exception, output_dir: str | None) -> None:
+        """Leave nobody waiting, and do not lose the rounds that are done."""
+        if self.trainer is None:
+            tell_of_failure(self.get_context(), error)
+        elif isinstance(error, FlasheError) and self.trainer.aggregator is not None and output_dir is not None:
+            with suppress(ConfigError):  # the model no longer has the shape of the global one
+                self.trainer.aggregator.restore_global_model()
+                self.trainer.save_model(output_dir)

@@ -95,7 +95,7 @@ class Encrypt:
             raise DataError(f"decrypt takes a Ciphertext, not {type(ciphertext).__name__}")
         sealed = ciphertext._sealed  # noqa: SLF001 - a plain name would add to what users may rely on
         header = sealed.header
-        span = Span(Stream(header.stream), header.round_index, header.start, header.length, Masking(header.masking))
+        span = Span(header.stream, header.round_index, header.start, header.length, Masking(header.masking))
         residues = self._scheme.open(sealed, span).astype(np.int64, copy=False)
         if self._scheme.bits == 64:
             return residues.view(np.uint64)

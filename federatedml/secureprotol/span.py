@@ -12,16 +12,26 @@ from federatedml.kernel import Array
 MAX_CLIENTS = 1024
 MAX_ROUND = 2**32 - 1
 MAX_LENGTH = 2**36
+MAX_ATTEMPTS = 32  # at one round
 
 
 class Stream(enum.IntEnum):
-    """Each purpose has masks of its own."""
+    """Each purpose has masks of its own, and so has each further attempt at a round."""
 
     UPDATE = 0
     RANGES = 1
     LOSS = 2
     SAMPLES = 3
     CLOSING = 4
+    EXACT = 5
+
+    def of_attempt(self, attempt: int) -> int:
+        return self + 8 * attempt
+
+
+def purpose(stream: int) -> int:
+    """The `Stream` that `of_attempt` was called on."""
+    return stream % 8
 
 
 class Masking(enum.IntEnum):
@@ -32,7 +42,7 @@ class Masking(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    stream: Stream
+    stream: int
     round_index: int
     start: int
     width: int

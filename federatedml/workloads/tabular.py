@@ -24,6 +24,7 @@ class Files:
     test: Path | None
     label: str
     encoding: str | None = None
+    task: str | None = None  # classification or regression; None to judge by the label
 
 
 def tabular(files: Files, job_conf: Conf | None = None) -> Workload:
@@ -50,8 +51,12 @@ def tabular(files: Files, job_conf: Conf | None = None) -> Workload:
     if len(distinct) < 2:
         raise DataError(f"the label column {files.label!r} has the same value in every row")
     is_quantity = label not in categories and (len(distinct) > _MOST_NUMBERED_CLASSES or (distinct % 1).any())
-    likely_task = "regression" if is_quantity else "multi"
-    task = job_conf.get("task_type", "binary") if job_conf else likely_task
+    if files.task == "regression" and label in categories:
+        raise DataError(f"--task regression needs numbers, and the label column {files.label!r} holds text")
+    if files.task:
+        is_quantity = files.task == "regression"
+    own_task = "regression" if is_quantity else "multi"
+    task = job_conf.get("task_type", "binary") if job_conf else own_task
     recipe: Conf = {"columns": names, "one_hot": {name: categories[name] for name in names if name in categories}}
     if task == "binary" and len(distinct) > 2:
         raise DataError(
@@ -72,9 +77,15 @@ def tabular(files: Files, job_conf: Conf | None = None) -> Workload:
     model = mlp(inputs[0].shape[1], 64, 1 if task == "regression" else len(distinct))
     conf = job_conf or adam_conf(model, 1e-2, 32, task)
     test = rows[clients] if files.test else None
-    return Workload(
-        "your data", ", ".join(path.name for path in files.train), conf, rows[:clients], test, inputs=recipe
-    )
+    data = ", ".join(path.name for path in files.train)
+    guess = "" if job_conf else _task_text(files, is_quantity, len(distinct), could_be_other=label not in categories)
+    return Workload("your data", data, conf, rows[:clients], test, inputs=recipe, task=guess)
+
+
+def _task_text(files: Files, is_quantity: bool, values: int, could_be_other: bool) -> str:
+    chosen, other = ("regression", "classification") if is_quantity else ("classification", "regression")
+    text = f"{chosen} on the {values} different values of {files.label!r}"
+    return f"{text}; if that is wrong, give --task {other}" if could_be_other and not files.task else text
 
 
 def _require_one_code_page(tables: list[Table]) -> None:

@@ -49,6 +49,7 @@ class Workload:
     rounds: int = 20
     round_seconds: float = 10  # ample for one round, as a rehearsal's timeout
     inputs: Conf = field(default_factory=dict)  # how to prepare a row for the trained model
+    task: str = ""  # what the label was taken for, if no conf said
 
 
 def loaded_by_job(conf: Conf, train: Sequence[Path], test: Path | None) -> Workload:

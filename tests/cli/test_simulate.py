@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -122,6 +123,16 @@ def test_your_own_regression(tmp_path):
     assert 30 < report["rmse"] < 0.85 * diabetes.target.std()
 
 
+def test_it_says_what_it_took_the_label_for_and_task_overrides_that(tmp_path):
+    features = pd.DataFrame(np.random.default_rng(0).uniform(0, 10, (600, 2))).add_prefix("x")
+    words = write_split(tmp_path, features.assign(y=features.sum(axis=1).round().astype(int)))
+    guessed = simulate(tmp_path, *words, "--rounds", 1)
+    assert re.search(r"Task: classification on the 2\d different .* --task regression", guessed["output"])
+    told = simulate(tmp_path, *words, "--rounds", 8, "--task", "regression")
+    assert "Task: regression" in told["output"]
+    assert told["rmse"] < 1
+
+
 def test_the_job_file_that_runs_on_flow_runs_here_too(tmp_path):
     data = [ROOT / f"examples/data/{name}.csv" for name in ("guest", "host_1", "host_2", "test")]
     report = simulate(tmp_path, "--job", ROOT / "conf/train.yaml", "--data", *data[:3], "--test", data[3])
@@ -144,6 +155,7 @@ def test_the_job_file_that_runs_on_flow_runs_here_too(tmp_path):
         (["--bandwidth", "40MB"], "such as 500kbit"),
         (["--data", "a.csv"], "two or more"),
         (["--data", "a.csv", "b.csv"], "cannot read a.csv"),
+        (["--task", "regression"], "needs --data"),
         (["--test", "t.csv"], "needs --data"),
     ],
     ids=str,

@@ -21,6 +21,10 @@ def check(text, tmp_path):
     return CliRunner().invoke(main, ["check", str(tmp_path / "job.yaml")])
 
 
+def training(lines):
+    return TRAIN.replace("save_strategy: epoch", "\n            ".join(lines.split(", ")))
+
+
 def with_odd_host(old, new):
     document = yaml.safe_load(TRAIN)
     conf = copy.deepcopy(yaml.safe_load(TRAIN.replace(old, new))["dag"]["tasks"]["nn"]["parameters"]["runner_conf"])
@@ -59,6 +63,17 @@ def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
         (with_odd_host("in_features: 10", "in_features: 11"), "host 10001 has 0.weight"),
         (SHARED.replace("bits: 16", "top_percent: 10"), "allow_shared_arbiter"),
         (TRAIN.replace("role: arbiter", "role: host"), "needs one arbiter"),
+        (TRAIN.replace("epochs: 10", 'epochs: "10"'), "num_train_epochs takes a number, not '10'"),
+        (TRAIN.replace("epochs: 10", "epochs: 0"), "nothing left to train"),
+        (training("dataloader_drop_last: 'false'"), "takes true or false"),
+        (training("gradient_accumulation_steps: 0"), "gradient_accumulation_steps takes a whole number"),
+        (training("load_best_model_at_end: true"), "load_best_model_at_end"),
+        (training("deepspeed: conf.json"), "one process"),
+        (training("evaluation_strategy: epoch"), "needs validate_data"),
+        (training("fp16: true"), "training_args_conf cannot be used"),
+        (TRAIN.replace("loss_conf:", "#"), "no loss_conf"),
+        (TRAIN.replace("task_type: binary", "dataset_conf: {module_name: json, item_name: Rows}"), "dataset_conf"),
+        (with_odd_host("task_type: binary", "local_mode: true"), "host 10001 has local_mode"),
         ("dag: [", "not valid YAML"),
         ("", "must be a mapping"),
     ],
@@ -68,6 +83,26 @@ def test_faults_are_named(text, message, tmp_path):
     result = check(text, tmp_path)
     assert result.exit_code == 1
     assert message in result.output
+
+
+def test_a_gpu_job_passes_on_a_machine_with_none(tmp_path):
+    assert "is fine" in check(training("use_cpu: false, fp16: true, tf32: true"), tmp_path).output
+
+
+def test_a_guest_may_train_alone(tmp_path):
+    document = yaml.safe_load(TRAIN.replace("task_type: binary", "local_mode: true"))
+    del document["dag"]["parties"][1:]
+    assert "is fine: local_mode" in check(yaml.safe_dump(document), tmp_path).output
+
+
+def test_rounds_that_depend_on_the_data_get_a_warning(tmp_path):
+    assert "Warning: the number of rounds depends" in check(training("max_steps: 12"), tmp_path).output
+
+
+def test_a_job_that_this_site_would_refuse(tmp_path, monkeypatch):
+    (tmp_path / "site.yaml").write_text("require_encryption: true")
+    monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "site.yaml"))
+    assert "this site refuses verify: false" in check(TRAIN.replace("bits: 16", "verify: false"), tmp_path).output
 
 
 def test_a_missing_library(tmp_path, monkeypatch):

@@ -17,7 +17,8 @@ def algorithm_1(run, rounds, tensors=TENSORS, by_senders=False):
         updates = np.array([run.sent[j][round_index] for j in range(len(weights))], np.float32) + residuals
         chosen = np.array([select(layout, update, 10) for update in updates])
         residuals = updates * ~chosen
-        model += weights @ (updates * chosen) * (len(weights) / np.maximum(chosen.sum(axis=0), 1) if by_senders else 1)
+        senders_weight = np.where(chosen.any(axis=0), weights @ chosen, 1)
+        model += weights @ (updates * chosen) / (senders_weight if by_senders else 1)
     return model
 
 
@@ -31,6 +32,12 @@ def test_sparse_rounds_follow_algorithm_1(scheme, masking, precompute, normalize
     np.testing.assert_allclose(run.models[0].weights, algorithm_1(run, 3, by_senders=normalize == "senders"), atol=2e-5)
     assert run.agree(range(4))
     assert masking == "adaptive" or run.records[0][1].masking == masking
+
+
+@pytest.mark.parametrize("args", [{}, {"clipping": "aciq"}, {"scheme": "plain"}, {"min_clients": 2}], ids=str)
+def test_by_senders_a_lone_senders_value_counts_once_whatever_its_weight(args):
+    run = federate(3, 2, samples=[10, 100_000, 1000], top_percent=10, normalize="senders", **args)
+    np.testing.assert_allclose(run.models[0].weights, algorithm_1(run, 2, by_senders=True), atol=2e-5)
 
 
 def test_unbatched_paillier_takes_sparse_rounds():

@@ -3,6 +3,8 @@
 Time is simulated: it stands still while any party works, and jumps to the next deadline once all wait.
 """
 
+import copy
+import hashlib
 import threading
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
@@ -20,12 +22,13 @@ SIZE = 5007
 
 
 class FlatModel:
-    """The simplest `Model`: one NumPy vector."""
+    """The simplest `Model`: one NumPy vector, and arrays by name for buffers and other state."""
 
     def __init__(self, tensors):
         self.tensors = tuple(tensors)
         layout = Layout(self.tensors)
         self.weights = np.zeros(layout.size, layout.dtype)
+        self.buffers = {one.name: np.zeros(one.shape, one.dtype) for one in self.tensors if one.kind == "buffer"}
 
     def dump(self):
         return self.weights.view(np.uint8)
@@ -38,6 +41,19 @@ class FlatModel:
 
     def write(self, flat):
         self.weights[:] = flat
+
+    def read_buffers(self):
+        return copy.deepcopy(self.buffers)
+
+    def write_buffers(self, buffers):
+        self.buffers = copy.deepcopy(buffers)
+
+    def digests(self, kinds):
+        arrays = {"weights": self.weights, **self.buffers} if "parameter" in kinds else {}
+        return {name: hashlib.sha256(array.tobytes()).digest() for name, array in arrays.items()}
+
+
+LOST = object()  # what an interceptor returns for a message that never arrives
 
 
 class Died(BaseException):
@@ -96,6 +112,8 @@ class Endpoint:
         except Died:
             self.network.dead.add(self.me)
             raise
+        if changed is LOST:
+            return
         data = encode(changed) if changed else data
         with self.network.changed:
             self.network.log.append((self.me, peer, data))
@@ -154,11 +172,14 @@ class Run:
 
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
-    odd=None, sites=None, start=None, check=True, **args,
+    odd=None, sites=None, start=None, samples=None, train=None, check=True, **args,
 ):  # fmt: skip
-    """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`."""
+    """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
+
+    A round adds `update(client, round)` to the weights, and then calls `train(model, client, round)`.
+    """
     everyone, network = parties(clients, arbiter, job), Network(intercept)
-    run = Run(network, [100 + 37 * client for client in range(clients)])
+    run = Run(network, samples or [100 + 37 * client for client in range(clients)])
     args = {"setup_timeout": 60, "round_timeout": 60, **args}
 
     def client_main(link):
@@ -175,6 +196,8 @@ def federate(
         while not executor.finished:
             before = model.weights.astype(float)
             model.weights += update(me, executor.state.round + 1)
+            if train:
+                train(model, me, executor.state.round + 1)
             run.sent[me][executor.state.round + 1] = model.weights - before
             record = executor.aggregate(loss=1.0 + me)
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()

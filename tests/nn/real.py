@@ -1,5 +1,8 @@
 """Small jobs on a real FATE federation, through the public trainers."""
 
+import faulthandler
+import sys
+
 import torch
 import torch._dynamo  # or each forked party spends a second on it
 from fate.components.core import Role
@@ -56,7 +59,8 @@ def serve(ctx):
 
 def run(logs, client_main, clients=3, arbiter_main=serve, on_event=lambda party, event: None, **options):
     def main(ctx, party, emit):
+        faulthandler.dump_traceback_later(100, file=sys.stderr)  # a party that hangs shows where in its log
         torch.manual_seed(party + 1)  # every client starts from other weights
         return arbiter_main(ctx) if party == ARBITER else client_main(ctx, party, emit)
 
-    return Federation(local_parties(clients), logs, silence=240, **options).run(main, on_event)
+    return Federation(local_parties(clients), logs, silence=120, **options).run(main, on_event)

@@ -130,7 +130,7 @@ def test_no_key_weight_or_loss_is_in_the_arbiters_traffic(runs):
 def test_no_sample_count_or_step_count_is_in_the_arbiters_traffic(runs):
     def shows_count(results, client):
         digits = [
-            uploads(results, Offer, *step)[client].ciphertext.body for step in ((Stream.SAMPLES, 0), (Stream.LOSS, 1))
+            uploads(results, Offer, *step)[client].ciphertext.body for step in ((Stream.SAMPLES, 0), (Stream.RANGES, 1))
         ]
         return [np.count_nonzero(body) < len(body) / 2 for body in digits]
 

@@ -61,7 +61,7 @@ def test_buffers_frozen_and_tied_tensors_in_every_float_type(dtype, tmp_path):
 def test_a_tied_tensor_is_sent_once_and_a_lazy_one_is_refused():
     kinds = {tensor.name: tensor.kind for tensor in TorchModel(Awkward()).tensors}
     assert "second.weight" not in kinds
-    assert (kinds["frozen.bias"], kinds["mask"], kinds["norm.running_var"]) == ("frozen", "frozen", "buffer")
+    assert (kinds["frozen.bias"], kinds["mask"], kinds["norm.running_var"]) == ("frozen", "buffer", "buffer")
     with pytest.raises(ConfigError, match="lazy"):
         TorchModel(nn.LazyLinear(3))
 
@@ -224,11 +224,11 @@ def test_more_than_ten_layers_keep_their_order_when_keys_are_text():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda model: model.mask.zero_(), "mask began with infinity"),
+        (lambda model: model.first.bias.requires_grad_(False).resize_(3), "first.bias changed its shape"),
         (lambda model: model.requires_grad_(), "unfrozen"),
     ],
 )
-def test_what_is_not_averaged_may_not_change(change, message):
+def test_what_is_trained_may_not_change_during_a_run(change, message):
     module = Awkward()
     model, flat = TorchModel(module), np.zeros(1000, np.float32)
     model.read(flat)
@@ -261,4 +261,4 @@ def test_a_checkpoint_resumes_with_its_optimizer_and_the_remaining_rounds(tmp_pa
 
     results = run(tmp_path, party, 2, party)
     assert same([results[0][0], results[1][0]])
-    assert (results[0][1:], results[1][1:]) == ((3, 5 * 3), (3, 5 * 4))
+    assert (results[0][1:], results[1][1:]) == ((5, 5 * 3), (5, 5 * 4))

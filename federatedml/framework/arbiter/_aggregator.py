@@ -1,8 +1,7 @@
 """The aggregator, on the arbiter: it adds ciphertexts that it cannot read, a piece at a time."""
 
 import secrets
-import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from federatedml.framework.progress import with_progress
 from federatedml.framework.wire import Link, Offer, Piece, Total
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import Buffer
-from federatedml.secureprotol.span import Masking, Span, Stream
+from federatedml.secureprotol.span import MAX_ATTEMPTS, Masking, Span, Stream, purpose
 from federatedml.secureprotol.tags import PRIME
 
 
@@ -43,50 +42,82 @@ class Aggregator:
         self._link, self.plan = link, plan
         self._attendance = Attendance(link, plan)
         self._round = 0
-        self._open_with(Stream.SAMPLES)
+        self._open_with(Stream.SAMPLES, self._attendance.following)
+        if plan.terms.resumes_after is not None:  # checkpoints that differ are averaged
+            offers = dict(self._attendance.roll_call(0, Stream.LOSS, self._attendance.following))
+            self._add_up(offers, [], self._sum(offers.items()), plan.masking(), None)
+        self._round = plan.rounds_done
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"
 
     def aggregate(self) -> ArbiterRound:
         """One round of Algorithm 1's ServerCoordinate."""
-        link, attendance, started = self._link, self._attendance, time.perf_counter()
+        link, started = self._link, self._link.own_time()
         received, sent, waited = link.bytes_received, link.bytes_sent, link.waited
         self._round += 1
-
-        invited: Collection[int] = attendance.following
-        masking, positions = self.plan.masking(), None
-        if self.plan.format.opens(self._round):
-            invited, masking, positions = self._open_with(Stream.RANGES)
-
-        loss = self._sum(attendance.roll_call(self._round, Stream.LOSS, invited))
-        present = loss.ciphertext.participants
-        donor = secrets.choice(present) if attendance.needs_snapshot(self._round) else None
-        attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), donor))
-        if positions is not None:
-            positions = {client: positions[client] for client in present}
-        spans = self.plan.spans(self._round, masking, positions)
-        for span in with_progress(spans, len(spans), "added"):
-            attendance.broadcast(self._sum(self._uploads(span, present)))
-        if donor is not None:
-            attendance.relay_snapshot(self._round, donor)
-
-        wait_s = link.waited - waited
-        traffic = link.bytes_received - received, link.bytes_sent - sent
-        return ArbiterRound(self._round, present, *traffic, time.perf_counter() - started - wait_s, wait_s)
+        invited: Collection[int] = self._attendance.following
+        for attempt in range(MAX_ATTEMPTS):
+            invited, is_done = self._attempt(attempt, invited)
+            if is_done:
+                traffic = link.bytes_received - received, link.bytes_sent - sent
+                return ArbiterRound(self._round, invited, *traffic, link.own_time() - started, link.waited - waited)
+        raise PeerError(f"clients dropped out of round {self._round} {MAX_ATTEMPTS} times over")
 
     def finish(self) -> None:
-        if self.plan.has_closing:
-            self._round += 1
-            self._open_with(Stream.CLOSING)
+        """Sum the clients' proofs that they hold one model. Those who are away get the total too."""
+        self._round += 1
+        total = self._sum(self._attendance.roll_call(self._round, Stream.CLOSING, self._attendance.following))
+        self._attendance.broadcast(
+            Total(total.ciphertext, total.tag, Masking.NONE, (), None), set(self._attendance.alive)
+        )
         self._attendance.see_off()
         self._link.flush()
 
-    def _open_with(self, stream: Stream) -> tuple[tuple[int, ...], Masking, dict[int, Array] | None]:
-        """Sum a few statistics. Returns who sent them, the masking, and a sparse round's positions."""
+    def _attempt(self, attempt: int, invited: Collection[int]) -> tuple[tuple[int, ...], bool]:
+        """Returns who uploaded, and whether they were summed.
+
+        Uploads are scaled for those who opened the round. If one of them then drops out, its
+        ranges could drown the others' values, so they go through the round again without it.
+        """
+        attendance, masking, positions = self._attendance, self.plan.masking(), None
+        if self.plan.opens(self._round):
+            invited, masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), invited)
+        offers = dict(attendance.roll_call(self._round, Stream.LOSS.of_attempt(attempt), invited))
+        loss = self._sum(offers.items())
+        present = loss.ciphertext.participants
+        if len(present) < len(invited):
+            attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), None))
+            for client, offer in offers.items():
+                attendance.discard(client, offer)
+            return present, False
+        donor = secrets.choice(present) if attendance.needs_snapshot(self._round) else None
+        self._add_up(offers, self.plan.spans(self._round, masking, positions, attempt), loss, masking, donor)
+        if donor is not None:
+            attendance.relay_snapshot(self._round, donor)
+        return present, True
+
+    def _add_up(
+        self, offers: Mapping[int, Offer], spans: list[Span], loss: Piece, masking: Masking, donor: int | None
+    ) -> None:
+        """Send the sums of the offers, of the update's pieces, and of the pieces of exact values that follow them."""
+        present, parties = loss.ciphertext.participants, self._link.parties
+        pieces = offers[present[0]].pieces
+        if odd := [client for client in present if offers[client].pieces != pieces]:
+            raise PeerError(f"{parties.name(present[0])} and {parties.name(odd[0])} sent uploads of different sizes")
+        self._attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), donor))
+        for span in with_progress(spans, len(spans), "added"):
+            self._attendance.broadcast(self._sum(self._uploads(span, present)))
+        for _ in range(pieces - len(spans)):
+            self._attendance.broadcast(self._sum((client, self._link.expect(Piece, client)) for client in present))
+
+    def _open_with(
+        self, stream: int, invited: Collection[int]
+    ) -> tuple[tuple[int, ...], Masking, dict[int, Array] | None]:
+        """Sum a few figures. Returns who sent them, the masking, and a sparse round's positions."""
         coded: dict[int, Buffer] = {}
 
         def offers() -> Iterator[tuple[int, Offer]]:
-            for client, offer in self._attendance.roll_call(self._round, stream, self._attendance.following):
-                if stream is Stream.RANGES and self.plan.format.sends_positions:
+            for client, offer in self._attendance.roll_call(self._round, stream, invited):
+                if purpose(stream) == Stream.RANGES and self.plan.format.sends_positions:
                     coded[client] = offer.positions
                 yield client, offer
 

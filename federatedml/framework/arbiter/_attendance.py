@@ -13,7 +13,6 @@ from collections.abc import Callable, Collection, Iterator
 from federatedml.errors import PeerError
 from federatedml.framework.job import Plan
 from federatedml.framework.wire import Abort, Bye, Lane, Link, Message, Offer, Piece, Snapshot, Weights
-from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +28,7 @@ class Attendance:
         self._silent_since: dict[int, int] = {}
         self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
 
-    def roll_call(self, round_index: int, stream: Stream, among: Collection[int]) -> Iterator[tuple[int, Offer]]:
+    def roll_call(self, round_index: int, stream: int, among: Collection[int]) -> Iterator[tuple[int, Offer]]:
         """The offers that come in time. There are at least `min_clients`, or this raises."""
 
         def is_due(message: Message) -> bool:
@@ -78,6 +77,10 @@ class Attendance:
             lost = PeerError("the job ended while this client was away, and no client could send it the model")
             self._link.abort(lost, self.needs_snapshot(round_index))
 
+    def discard(self, client: int, head: Offer | Snapshot) -> None:
+        for _ in range(head.pieces):
+            self._link.expect(Piece if isinstance(head, Offer) else Weights, client)
+
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
         list(self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds))
@@ -113,8 +116,7 @@ class Attendance:
         elif not self._plan.allows_dropouts or not isinstance(message, Offer | Snapshot | Bye):
             raise self._link.surprise(client, message)
         elif not isinstance(message, Bye):
-            for _ in range(message.pieces):
-                self._link.expect(Piece if isinstance(message, Offer) else Weights, client)
+            self.discard(client, message)
             # After an earlier round's offer it has a sum to read and a round to train. A snapshot
             # sent now would be stale by then, and the client late again.
             cut_off_in = self._cut_off_in.get(client, 0)

@@ -1,12 +1,13 @@
 """The coordinator, on the arbiter: it sets a run up, and picks the masking of sparse rounds."""
 
+import functools
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from federatedml.errors import PeerError
-from federatedml.framework.job import Plan, Terms
-from federatedml.framework.wire import Hello, Keys, Lane, Link, Roster, Snapshot, Weights
+from federatedml.errors import ConfigError, PeerError
+from federatedml.framework.job import Parties, Plan, Terms
+from federatedml.framework.wire import Held, Hello, Keys, Lane, Link, Roster, Snapshot, Weights, as_numbers, numbers_in
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
@@ -26,10 +27,11 @@ def coordinate(link: Link) -> Plan:
     followers = [client for client in everyone if client != leader]
     for client in followers:
         link.send(Keys((sealed[client],)), [client])
-    snapshot = link.expect(Snapshot, leader)
-    link.send(snapshot, followers)
-    for _ in range(snapshot.pieces):
-        link.send(link.expect(Weights, leader), followers)
+    if terms.resumes_after is None:
+        snapshot = link.expect(Snapshot, leader)
+        link.send(snapshot, followers)
+        for _ in range(snapshot.pieces):
+            link.send(link.expect(Weights, leader), followers)
     return plan
 
 
@@ -40,21 +42,51 @@ def choose_masking(plan: Plan, positions: Mapping[int, Array] | None) -> Masking
 
 
 def _greet(link: Link) -> tuple[Terms, list[Hello]]:
-    parties, started = link.parties, time.monotonic()
-    hellos: dict[int, Hello] = {}
-    parsed: dict[str, Terms] = {}
-    while missing := set(range(len(parties.clients))) - set(hellos):
-        got = link.receive(missing, Lane.CONTROL, started + link.timeout)
-        if got is None:
-            raise link.silence(missing, " during set-up")
-        client, hello = got
+    parties, parse = link.parties, functools.cache(Terms.from_json)
+
+    def hear(clients: Iterable[int]) -> dict[int, Hello | Held]:
+        heard: dict[int, Hello | Held] = {}
+        started = time.monotonic()
+        while missing := set(clients) - set(heard):
+            got = link.receive(missing, Lane.CONTROL, started + link.timeout)
+            if got is None:
+                raise link.silence(missing, " during set-up")
+            client, message = got
+            if not isinstance(message, Hello | Held):
+                raise link.surprise(client, message)
+            heard[client] = message
+            if isinstance(message, Hello):
+                link.timeout = parse(message.terms).settings.setup_timeout
+        return heard
+
+    heard = hear(range(len(parties.clients)))
+    if holders := {client: held for client, held in heard.items() if isinstance(held, Held)}:
+        link.send(Held(_latest_held_by_all(parties, holders), 0), holders)
+        heard |= hear(holders)
+    hellos = []
+    for client, hello in sorted(heard.items()):
         if not isinstance(hello, Hello):
             raise link.surprise(client, hello)
-        hellos[client] = hello
-        if hello.terms not in parsed:
-            parsed[hello.terms] = Terms.from_json(hello.terms)
-        link.timeout = parsed[hello.terms].settings.setup_timeout
-    first = parsed[hellos[0].terms]
-    for client, hello in sorted(hellos.items()):
-        first.require_same(parties.name(0), parsed[hello.terms], parties.name(client))
-    return first, [hellos[client] for client in sorted(hellos)]
+        hellos.append(hello)
+        parse(hellos[0].terms).require_same(parties.name(0), parse(hello.terms), parties.name(client))
+    return parse(hellos[0].terms), hellos
+
+
+def _latest_held_by_all(parties: Parties, holders: Mapping[int, Held]) -> bytes:
+    """If any client was told to resume, all do."""
+    wanting = [client for client, held in holders.items() if held.wanted]
+    if not wanting:
+        return b""
+    if lacking := set(range(len(parties.clients))) - set(holders):
+        raise ConfigError(
+            f"{parties.names(wanting)} would resume, but {parties.names(lacking)} was given no checkpoint: "
+            "resume at every site, or at none"
+        )
+    counts = {client: set(numbers_in(held.counts)) for client, held in sorted(holders.items())}
+    if not (common := set.intersection(*counts.values())):
+        latest = ", ".join(f"{parties.name(client)} at {max(held, default=0)}" for client, held in counts.items())
+        raise ConfigError(
+            f"the sites have no checkpoint of the same round. Their latest, in epochs or steps, are: {latest}. "
+            "Start from a saved model instead, and next time raise save_total_limit"
+        )
+    return as_numbers([max(common)])

@@ -1,15 +1,16 @@
 """A client's side of one sum: it offers its share, and gets back a total that it has checked."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from federatedml.encoding import Figures, Totals, WideCode
+from federatedml.encoding import FLOAT32, Figures, Totals, WideCode
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Lane, Link, Message, Offer, Snapshot, Total
+from federatedml.framework.wire import Lane, Link, Message, Offer, Piece, Snapshot, Total
+from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream
 
 
@@ -35,7 +36,7 @@ class Sum:
 
 
 class Exchange:
-    def __init__(self, link: Link, session: Session, stream: Stream, round_index: int, figures: Figures) -> None:
+    def __init__(self, link: Link, session: Session, stream: int, round_index: int, figures: Figures) -> None:
         self._link, self._session, self._plan = link, session, session.plan
         self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
         self._figures = {name: np.ravel(values) for name, values in (figures or {"nothing": 0}).items()}
@@ -71,6 +72,28 @@ class Exchange:
         self._session.remember(total.message)
         self._session.bind(total.totals.values())
         return total
+
+
+class ExactSum:
+    """Any number of floats, summed to float32's own precision. Its pieces go with an offer."""
+
+    def __init__(self, link: Link, session: Session, round_index: int, attempt: int, values: Array) -> None:
+        self._link, self._session, plan = link, session, session.plan
+        self._code = WideCode(plan.settings.bits, plan.modulus_bits, FLOAT32)
+        each = plan.piece_width // self._code.digits
+        self._parts = [values[at : at + each] for at in range(0, len(values), each)]
+        stream = Stream.EXACT.of_attempt(attempt)
+        self.spans = [
+            Span(stream, round_index, index * plan.piece_width, len(part) * self._code.digits, plan.masking())
+            for index, part in enumerate(self._parts)
+        ]
+
+    def pieces(self) -> Iterator[Piece]:
+        return map(self._session.seal, map(self._code.encode, self._parts), self.spans)
+
+    def total(self, senders: int) -> Array:
+        sums = (self._session.open(self._link.expect(Piece), span, senders) for span in self.spans)
+        return np.concatenate([np.zeros(0), *map(self._code.decode, sums)])
 
 
 def announce(link: Link, head: Offer | Snapshot, pieces: Iterable[Message], session: Session) -> None:

@@ -1,24 +1,29 @@
 """The executor, on each client: it turns local training into a round of the federation."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from federatedml.checks import whole
-from federatedml.encoding import Update
-from federatedml.errors import IntegrityError
+from federatedml.encoding import Figures, Update, raw_bytes
+from federatedml.errors import IntegrityError, PeerError
 from federatedml.framework.client._exchange import Exchange, FellBehindError, announce
 from federatedml.framework.client._initializer import initialize
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._model import Model
+from federatedml.framework.client._proof import Proof, drift
+from federatedml.framework.client._resume import Resume, Reunion
 from federatedml.framework.client._session import Session
 from federatedml.framework.client._state import ClientState
-from federatedml.framework.client._sums import Outcome, RoundSums
+from federatedml.framework.client._sums import Outcome, RedoError, RoundSums, Turn
+from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.wire import Bye, Link, Snapshot, Weights
+from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import Buffer
-from federatedml.secureprotol.span import Stream
+from federatedml.secureprotol.span import MAX_ATTEMPTS, Stream
 
 logger = logging.getLogger(__name__)
 
@@ -38,25 +43,29 @@ class ClientRound:
     wait_s: float = 0.0
 
 
-def start_client(link: Link, settings: Settings, rounds: int, model: Model, samples: int, site: Site) -> "Executor":
+def start_client(
+    link: Link, settings: Settings, rounds: int, model: Model, samples: int, site: Site, resume: Resume | None = None
+) -> "Executor":
     link.timeout = 2 * settings.setup_timeout  # longer than the arbiter's, whose error names the silent party
-    plan = Plan(Terms(settings, rounds, model.tensors), link.parties)
-    return Executor(link, initialize(link, plan, model, site), model, samples)
+    plan = Plan(Terms(settings, rounds, model.tensors, None if resume is None else resume.round), link.parties)
+    return Executor(link, initialize(link, plan, model, site), model, samples, resume)
 
 
 class Executor:
-    def __init__(self, link: Link, session: Session, model: Model, samples: int) -> None:
+    def __init__(self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None) -> None:
         self._link, self._session, self._model = link, session, model
         self.plan = plan = session.plan
         self._lookahead = Lookahead(link, session)
-        self.state = ClientState(0, np.empty(plan.layout.size, plan.layout.dtype), plan.format.first_memory())
-        model.read(self.state.weights)
+        self.state = ClientState.of(model, plan)
         self._update = np.empty_like(self.state.weights)
-        self._closing_due = plan.has_closing
 
-        samples = whole("the number of training samples", samples, 1, 2**40)
-        everyone = Exchange(link, session, Stream.SAMPLES, 0, {"samples": samples}).settle()
-        self._samples = samples, everyone.totals["samples"].item()
+        self._samples = whole("the number of training samples", samples, 1, 2**40)
+        reunion = None if resume is None else Reunion(link, session, model, self.state, resume)
+        figures: Figures = {"samples": samples, "proof": reunion.proof.figures if reunion else []}
+        everyone = Exchange(link, session, Stream.SAMPLES, 0, figures).settle()
+        self._all_samples = everyone.totals["samples"].item()
+        if reunion:
+            reunion.settle(everyone, samples / self._all_samples)
         session.end_round()
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
         link.timeout = plan.settings.round_timeout * (6 if plan.allows_dropouts else 2)
@@ -76,22 +85,45 @@ class Executor:
             self._catch_up(behind.snapshot)
             record = ClientRound(self.state.round)
         finally:
-            self._model.write(self.state.weights)
+            self.state.put_into(self._model)
             self._lookahead.forget(self.state.round)
         record.bytes_up, record.bytes_down = link.bytes_sent - sent, link.bytes_received - received
         record.wait_s = link.waited - waited
         return record
 
     def finish(self) -> None:
-        if self._closing_due:
-            Exchange(self._link, self._session, Stream.CLOSING, self.state.round + 1, {}).settle()
+        """Prove that the whole model, averaged or not, is the one that the others hold."""
+        proof = Proof(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
+        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, {"proof": proof.figures})
+        if differing := proof.differing(closing.settle()):
+            raise drift(differing)
         self._link.send(Bye())
         self._link.flush()
 
+    def stored_state(self) -> dict[str, Array]:
+        """What a checkpoint needs beside the model as it now is."""
+        return self.state.stored(ClientState.of(self._model, self.plan))
+
     def _take_part(self, loss: float) -> ClientRound:
+        started = self._link.own_time()
+        self._session.bind(self.state.shared())
+        untrained = Untrained(self._session, self._model, self.state)
+        for attempt in range(MAX_ATTEMPTS):
+            with suppress(RedoError):
+                outcome = self._round(
+                    Turn(self.state.round + 1, attempt, self._samples, self._all_samples, loss, untrained)
+                )
+                break
+        else:
+            raise PeerError(f"clients dropped out of round {self.state.round + 1} {MAX_ATTEMPTS} times over")
+        record = self._record(outcome, started)
+        if outcome.total.message.donor == self._session.client:
+            self._donate()
+        return record
+
+    def _round(self, turn: Turn) -> Outcome:
         """Algorithm 1's ClientTrainIter, from the end of local training."""
-        state, session, started = self.state, self._session, self._link.own_time()
-        session.bind(state.shared())
+        state, session = self.state, self._session
 
         # The update is the local model less the global one.
         update = Update(self.plan.layout, self._update)
@@ -99,43 +131,33 @@ class Executor:
         update.values -= state.weights
 
         # Encode, encrypt and upload it; download, decrypt and decode the sum.
-        sums = RoundSums(self._link, session, self._lookahead, state.round + 1, self._samples, loss)
+        sums = RoundSums(self._link, session, self._lookahead, turn)
         changes = self.plan.format.average(update, state.memory, sums)
 
         # Apply the mean.
-        total = sums.outcome.total
-        state.advance(update.values, changes, took_part=session.client in total.participants)
+        took_part = session.client in sums.outcome.total.participants
+        state.advance(update.values, sums.outcome.buffers, changes, took_part)
         session.end_round()
-
-        record = self._record(sums.outcome, started)
-        if total.message.donor == session.client:
-            self._donate()
-        return record
+        return sums.outcome
 
     def _record(self, outcome: Outcome, started: float) -> ClientRound:
-        masking = outcome.masking.name.lower()
-        record = ClientRound(self.state.round, outcome.loss, outcome.total.participants, masking, outcome.clipped)
+        loss, clipped = (float(np.sum(outcome.means.get(name, 0))) for name in ("loss", "clipped"))
+        record = ClientRound(self.state.round, loss, outcome.total.participants, outcome.masking.name.lower(), clipped)
         record.encrypt_s, record.decrypt_s = outcome.uploaded_at - started, self._link.own_time() - outcome.uploaded_at
         return record
 
     def _donate(self) -> None:
         """Send what a client that fell behind needs in order to go on."""
-        self._model.write(self.state.weights)
-        parts: list[Buffer] = [
-            b"".join(self._session.history),
-            *(array.view(np.uint8).data for array in self.state.shared()),
-        ]
+        self.state.put_into(self._model)
+        parts: list[Buffer] = [b"".join(self._session.history), *(raw_bytes(part).data for part in self.state.shared())]
         announce(self._link, *self._session.lock(self.state.round, parts), self._session)
 
     def _catch_up(self, snapshot: Snapshot) -> None:
         missed = self.state.round + 1
         if not missed <= snapshot.round_index <= self.plan.rounds:
             raise IntegrityError(f"in round {missed} the arbiter sent the model of round {snapshot.round_index}")
-        history_size = len(self._session.transcript) * (snapshot.round_index + 1)
-        pieces = (self._link.expect(Weights) for _ in range(snapshot.pieces))
-        data = self._session.unlock(snapshot, pieces, history_size + sum(part.nbytes for part in self.state.shared()))
+        history_size = len(self._session.transcript) * (snapshot.round_index - self.plan.rounds_done + 1)
+        data = self._session.unlock(snapshot, (self._link.expect(Weights) for _ in range(snapshot.pieces)))
         self._session.adopt_history(data[:history_size].tobytes())
-        self.state.adopt(snapshot.round_index, data[history_size:])
+        self.state = self.state.adopted(snapshot.round_index, data[history_size:])
         logger.warning("the others went on without us in round %d; caught up to %d", missed, snapshot.round_index)
-        if self.finished:
-            self._closing_due = False

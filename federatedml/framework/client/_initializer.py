@@ -39,7 +39,8 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
     peers = set(range(plan.clients)) - {link.me} if plan.verdict.pairwise else set()
     pairwise = {peer: run_key.shared_with(public_keys[peer], setup) for peer in peers}
     session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairwise, setup)
-    _align(link, session, model, leader)
+    if plan.terms.resumes_after is None:
+        _align(link, session, model, leader)
     return session
 
 
@@ -91,7 +92,6 @@ def _align(link: Link, session: Session, model: Model, leader: int) -> None:
             link.send(piece)
         return
     snapshot = link.expect(Snapshot)
-    if (snapshot.round_index, snapshot.donor) != (0, leader):
+    if (snapshot.round_index, snapshot.donor) != (0, leader) or not snapshot.pieces:
         raise IntegrityError("the first weights that the arbiter relayed are not the leader's")
-    size = len(model.dump())
-    model.load(session.unlock(snapshot, (link.expect(Weights) for _ in range(snapshot.pieces)), size))
+    model.load(session.unlock(snapshot, (link.expect(Weights) for _ in range(snapshot.pieces))))

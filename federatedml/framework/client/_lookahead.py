@@ -33,22 +33,16 @@ class Lookahead:
             return self._orders.pop(round_index)
         return permutation(self._session.order_key(round_index), self._plan.layout.size)
 
-    def before_upload(self, round_index: int) -> None:
+    def before_upload(self, round_index: int, attempt: int) -> None:
         if self._plan.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
-            spans = self._plan.spans(round_index, self._plan.masking())
+            spans = self._plan.spans(round_index, self._plan.masking(), attempt=attempt)
             self._queue(self._masks(spans, None), self._masks(spans, bitmap(self._likely)))
 
-    def after_upload(
-        self, round_index: int, spans_of: Callable[[Collection[int]], list[Span]], invited: Collection[int]
-    ) -> None:
+    def after_upload(self, round_index: int, spans: list[Span], invited: Collection[int]) -> None:
         self._likely = invited
-
-        def coming_sum() -> Iterator[Chore]:
-            yield from self._masks(spans_of(invited), bitmap(invited))
-
-        self._queue(coming_sum(), self._next_upload(round_index))
+        self._queue(self._masks(spans, bitmap(invited)), self._next_upload(round_index))
 
     def during_download(self, round_index: int) -> None:
         self._queue(self._next_upload(round_index))

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from federatedml.encoding import raw_bytes
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
 from federatedml.framework.job import Plan
 from federatedml.framework.wire import Piece, Snapshot, Total, Weights
 from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.prf import derive
 from federatedml.secureprotol.schemes import PIECE_BYTES, Buffer, Scheme
-from federatedml.secureprotol.span import Span, Stream
+from federatedml.secureprotol.span import Span, Stream, purpose
 from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
 from federatedml.secureprotol.transport import lock, unlock
 
@@ -20,7 +21,7 @@ from federatedml.secureprotol.transport import lock, unlock
 def digest_of(arrays: Iterable[Array]) -> bytes:
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(array.view(np.uint8).data)
+        digest.update(raw_bytes(array).data)
     return digest.digest()
 
 
@@ -99,6 +100,10 @@ class Session:
             raise IntegrityError("this client was shown other sums than the client whose model it was sent")
         self.history, self.transcript = history, history[-1]
 
+    def fingerprint(self, digest: bytes) -> int:
+        """40 bits, so that a sum of them is exact in a float."""
+        return int.from_bytes(derive(self._secret, "proof", digest)[:5], "little")
+
     def order_key(self, round_index: int) -> bytes:
         return derive(self._secret, "permutation", round_index)
 
@@ -109,16 +114,11 @@ class Session:
         key = self._snapshot_key(snapshot)
         return snapshot, (Weights(b"".join(lock(key, index, data))) for index, data in enumerate(slices))
 
-    def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights], size: int) -> Array:
-        data, filled, key = np.empty(size, np.uint8), 0, self._snapshot_key(snapshot)
+    def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights]) -> Array:
+        data, key = bytearray(), self._snapshot_key(snapshot)
         for index, piece in enumerate(pieces):
-            part = np.frombuffer(unlock(key, index, piece.locked), np.uint8)
-            if filled + len(part) <= size:
-                data[filled : filled + len(part)] = part
-            filled += len(part)
-        if filled != size:
-            raise IntegrityError("the weights that the arbiter relayed do not fit the model")
-        return data
+            data += unlock(key, index, piece.locked)
+        return np.frombuffer(data, np.uint8)
 
     def _snapshot_key(self, snapshot: Snapshot) -> bytes:
         return derive(self._secret, "snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
@@ -130,6 +130,6 @@ class Session:
         with self._lock:
             if name not in self._taggers:
                 key = derive(self._secret, "tag", span.stream, span.round_index, self.transcript)
-                widest = self.plan.piece_width if span.stream is Stream.UPDATE else span.width
+                widest = self.plan.piece_width if purpose(span.stream) in (Stream.UPDATE, Stream.EXACT) else span.width
                 self._taggers[name] = Tagger(key, self.plan.modulus_bits, widest)
             return self._taggers[name]

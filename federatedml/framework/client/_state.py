@@ -1,32 +1,91 @@
 """All that a client carries from one round to the next."""
 
+import json
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from federatedml.encoding import Memory
+import numpy as np
+
+from federatedml.encoding import Arrays, Memory, is_same
+from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._model import Model
+from federatedml.framework.job import Plan
 from federatedml.kernel import Array
 
 
 @dataclass
 class ClientState:
-    """Snapshots, and the view that pairwise masks are bound to, come from here and so cannot miss a part."""
+    """Snapshots, checkpoints and the view that pairwise masks are bound to come from here, so none can miss a part."""
 
     round: int
     weights: Array  # the last good global model
+    buffers: dict[str, Array]
     memory: Memory
 
-    def shared(self) -> list[Array]:
-        """What is alike at every client."""
-        return [*self.memory.shared.values(), self.weights]
+    @classmethod
+    def of(cls, model: Model, plan: Plan) -> "ClientState":
+        weights = np.empty(plan.layout.size, plan.layout.dtype)
+        model.read(weights)
+        return cls(plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory())
 
-    def advance(self, mean: Array, changes: Memory, took_part: bool) -> None:
+    def put_into(self, model: Model) -> None:
+        model.write(self.weights)
+        model.write_buffers(self.buffers)
+
+    def advance(self, mean: Array, buffers: Arrays, changes: Memory, took_part: bool) -> None:
         """What a client held back is still owed only if the rest of its update was summed."""
         self.weights += mean
+        self.buffers |= buffers
         self.memory |= changes if took_part else Memory(changes.shared)
         self.round += 1
 
-    def adopt(self, round_index: int, shared: Array) -> None:
-        """Take over the bytes of another client's `shared`."""
-        self.round = round_index
-        for array in self.shared():
-            array[:] = shared[: array.nbytes].view(array.dtype)
-            shared = shared[array.nbytes :]
+    def shared(self) -> list[Array]:
+        """What is alike at every client. First come the buffers' shapes, which training may change."""
+        return [shapes_of(self.buffers), *self.memory.shared.values(), self.weights, *self.buffers.values()]
+
+    def adopted(self, round_index: int, shared: Array) -> "ClientState":
+        """The state that the bytes of another client's `shared` make with our own memory."""
+        end = 8 + int.from_bytes(shared[:8].tobytes(), "little")
+
+        def take(like: Array, shape: Sequence[int] | None = None) -> Array:
+            nonlocal end
+            shape = like.shape if shape is None else shape
+            start, end = end, end + math.prod(shape) * like.itemsize
+            return shared[start:end].copy().view(like.dtype).reshape(shape)
+
+        try:
+            shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
+            memory = Memory({name: take(array) for name, array in self.memory.shared.items()}, self.memory.own)
+            weights = take(self.weights)
+            buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
+        except (ValueError, TypeError):
+            raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
+        return ClientState(round_index, weights, buffers, memory)
+
+    def stored(self, local: "ClientState") -> dict[str, Array]:
+        """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
+        theirs = _model_arrays(local)
+        arrays = {name: array for name, array in _model_arrays(self).items() if not is_same(array, theirs[name])}
+        return arrays | self._memory_arrays()
+
+    def restore(self, stored: Arrays) -> None:
+        """The reverse. A format that the checkpoint's run did not have starts afresh."""
+        for name, array in {"weights": self.weights, **self._memory_arrays()}.items():
+            if name in stored:
+                if stored[name].shape != array.shape:
+                    raise ConfigError("the checkpoint is of a model with other trained tensors")
+                array[:] = stored[name]
+        self.buffers = {name: stored.get(f"buffer/{name}", array) for name, array in self.buffers.items()}
+
+    def _memory_arrays(self) -> dict[str, Array]:
+        return {f"memory/{name}": array for name, array in {**self.memory.shared, **self.memory.own}.items()}
+
+
+def _model_arrays(state: ClientState) -> dict[str, Array]:
+    return {"weights": state.weights, **{f"buffer/{name}": array for name, array in state.buffers.items()}}
+
+
+def shapes_of(buffers: Arrays) -> Array:
+    text = json.dumps([array.shape for array in buffers.values()]).encode()
+    return np.frombuffer(len(text).to_bytes(8, "little") + text, np.uint8)

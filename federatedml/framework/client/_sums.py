@@ -1,14 +1,18 @@
 """A client's side of one round's sums: the part of a round that every format shares."""
 
-from collections.abc import Collection, Iterator
+import itertools
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from federatedml.encoding import Codec, Figures, Totals, Update, decode_positions, encode_positions
+import numpy as np
+
+from federatedml.encoding import Arrays, Codec, Figures, Totals, Update, decode_positions, encode_positions
 from federatedml.errors import IntegrityError
-from federatedml.framework.client._exchange import Exchange, Sum
+from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._session import Session
+from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.progress import with_progress
 from federatedml.framework.wire import Link, Piece
 from federatedml.kernel import Array
@@ -18,12 +22,28 @@ from federatedml.threads import cores, ordered_map
 _THREADED_FROM = 2**22  # values; below this, starting threads costs more than it saves
 
 
+class RedoError(Exception):
+    """A client dropped out after it had opened the round, so the others go through the round again."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    """What a client brings to one attempt at a round, beside its update."""
+
+    round_index: int
+    attempt: int
+    samples: int
+    all_samples: float
+    loss: float
+    untrained: Untrained
+
+
 @dataclass(frozen=True)
 class Outcome:
     total: Sum
     masking: Masking
-    loss: float  # the participants' weighted means
-    clipped: float
+    means: Totals  # of the loss, and the update's figures
+    buffers: Arrays
     uploaded_at: float  # on the link's own clock
 
 
@@ -32,56 +52,68 @@ class RoundSums:
 
     outcome: Outcome
 
-    def __init__(
-        self,
-        link: Link,
-        session: Session,
-        lookahead: Lookahead,
-        round_index: int,
-        samples: tuple[int, float],
-        loss: float,
-    ) -> None:
-        """`samples` holds this client's count, and all clients'."""
-        self._link, self._session, self._lookahead, self._plan = link, session, lookahead, session.plan
-        self._samples, self._all_samples = samples
-        self.round_index, self.weight, self._loss = round_index, self._samples / self._all_samples, loss
+    def __init__(self, link: Link, session: Session, lookahead: Lookahead, turn: Turn) -> None:
+        self._link, self._session, self._lookahead, self._plan, self._turn = (
+            link,
+            session,
+            lookahead,
+            session.plan,
+            turn,
+        )
+        self.round_index, self.client, self.clients = turn.round_index, session.client, session.plan.clients
+        self.weight, self.share = turn.samples / turn.all_samples, 1.0
+        self.positions: Mapping[int, Array] | None = None
         self._threads = cores() if self._plan.layout.size >= _THREADED_FROM and session.scheme.has_masks else 1
-        self._invited: Collection[int] = range(self._plan.clients)
+        self._opening: Sum | None = None
         self._masking = self._plan.masking()
-        self._positions: dict[int, Array] | None = None
 
     def secret_order(self) -> Array:
         return self._lookahead.order(self.round_index)
 
     def agree(self, figures: Figures, positions: Array | None) -> Totals:
-        if not self._plan.format.opens(self.round_index):
+        if not self._plan.opens(self.round_index):
             return {}
         coded = b"" if positions is None else encode_positions(positions, self._plan.layout.size)
-        self._lookahead.before_upload(self.round_index)
-        opening = Exchange(self._link, self._session, Stream.RANGES, self.round_index, figures).settle(coded)
-        self._invited = opening.participants
+        self._lookahead.before_upload(self.round_index, self._turn.attempt)
+        figures = {**figures, "samples": self._turn.samples, **self._turn.untrained.figures}
+        self._opening = opening = self._exchange(Stream.RANGES, figures).settle(coded)
+        self.share = opening.totals["samples"].item() / self._turn.all_samples
         if positions is not None:
             self._learn_positions(opening, positions, coded)
         return opening.totals
 
     def add_up(self, update: Update, ranges: Array) -> None:
-        me = self._session.client
-        codec = self._plan.codec(ranges, self.weight, seed=[self.round_index, me])
-        figures = {"samples": self._samples, "loss": self.weight * self._loss, "clipped": self.weight * update.clipped}
-        exchange = Exchange(self._link, self._session, Stream.LOSS, self.round_index, figures)
-        if me in self._invited:
-            spans = self._spans([me])
-            exchange.offer(pieces=self._encrypt(update, codec, spans), count=len(spans))
+        turn, weight_here = self._turn, self.weight / self.share
+        invited = tuple(range(self.clients)) if self._opening is None else self._opening.participants
+        codec = self._plan.codec(ranges, self.weight, seed=[self.round_index, self.client])
+        buffers = turn.untrained.to_average(self._opening)
+        exact = ExactSum(self._link, self._session, self.round_index, turn.attempt, buffers.values * weight_here)
+        figures = {"loss": turn.loss, **update.figures}
+        exchange = self._exchange(
+            Stream.LOSS, {name: np.multiply(value, self.weight) for name, value in figures.items()}
+        )
+        if self.client in invited:
+            spans = self._spans([self.client])
+            pieces = itertools.chain(self._encrypt(update, codec, spans), exact.pieces())
+            exchange.offer(pieces=pieces, count=len(spans) + len(exact.spans))
         uploaded_at = self._link.own_time()
 
-        self._lookahead.after_upload(self.round_index, self._spans, self._invited)
+        spans = self._spans(invited)
+        self._lookahead.after_upload(self.round_index, spans, invited)
         total = exchange.total()
+        if total.participants != invited:
+            self._session.remember(total.message)
+            raise RedoError
         self._lookahead.during_download(self.round_index)
-        share = total.totals["samples"].item() / self._all_samples
-        self._decrypt(update, codec, total, share)
+        self._decrypt(update, codec, spans, total.senders)
+        averaged = buffers.tensors(exact.total(total.senders))
         self._session.remember(total.message)
-        loss, clipped = (total.totals[name].item() / share for name in ("loss", "clipped"))
-        self.outcome = Outcome(total, self._masking, loss, clipped, uploaded_at)
+        means = {name: values / self.share for name, values in total.totals.items()}
+        update.figures.update(means)
+        self.outcome = Outcome(total, self._masking, means, averaged, uploaded_at)
+
+    def _exchange(self, stream: Stream, figures: Figures) -> Exchange:
+        return Exchange(self._link, self._session, stream.of_attempt(self._turn.attempt), self.round_index, figures)
 
     def _learn_positions(self, opening: Sum, mine: Array, coded: bytes) -> None:
         me, listed = self._session.client, opening.message.positions
@@ -91,18 +123,13 @@ class RoundSums:
         chosen = Masking.SINGLE if opening.message.masking == Masking.SINGLE else Masking.DOUBLE
         self._masking = self._plan.masking(chosen)
         size = self._plan.layout.size
-        self._positions = {
+        self.positions = {
             client: mine if client == me else decode_positions(data, size) for client, data in theirs.items()
         }
 
     def _spans(self, senders: Collection[int]) -> list[Span]:
-        if self._positions is None:
-            return self._plan.spans(self.round_index, self._masking)
-        if not set(senders) <= self._positions.keys():
-            raise IntegrityError(f"the arbiter's sum in round {self.round_index} lists a client that sent no positions")
-        return self._plan.spans(
-            self.round_index, self._masking, {client: self._positions[client] for client in senders}
-        )
+        positions = None if self.positions is None else {client: self.positions[client] for client in senders}
+        return self._plan.spans(self.round_index, self._masking, positions, self._turn.attempt)
 
     def _encrypt(self, update: Update, codec: Codec, spans: list[Span]) -> Iterator[Piece]:
         def seal(span: Span) -> Piece:
@@ -110,14 +137,13 @@ class RoundSums:
 
         return with_progress(ordered_map(seal, spans, self._threads), len(spans), "encrypted")
 
-    def _decrypt(self, update: Update, codec: Codec, total: Sum, share: float) -> None:
+    def _decrypt(self, update: Update, codec: Codec, spans: list[Span], senders: int) -> None:
         def open_piece(received: tuple[Span, Piece]) -> None:
             span, piece = received
-            open_sum = partial(self._session.open, piece, span, total.senders)
-            update.selection.put(codec, open_sum, span, share, update.values)
+            open_sum = partial(self._session.open, piece, span, senders)
+            update.selection.put(codec, open_sum, span, self.share, update.values)
 
-        spans = self._spans(total.participants)
         pieces = ((span, self._link.expect(Piece)) for span in spans)
         for _ in with_progress(ordered_map(open_piece, pieces, self._threads), len(spans), "decrypted"):
             pass
-        update.selection.finish(codec, share, update.values)
+        update.selection.finish(codec, self.share, update.values)

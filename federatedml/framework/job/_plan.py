@@ -8,6 +8,7 @@ from pathlib import Path
 from federatedml.checks import size_text
 from federatedml.encoding import (
     Aciq,
+    BySenders,
     Codec,
     Dense,
     Feedback,
@@ -32,18 +33,22 @@ class Plan:
         self.terms, self.parties, self.settings, self.rounds = terms, parties, terms.settings, terms.rounds
         self.verdict = review(self.settings, parties)
         self.layout = Layout(terms.tensors)
-        self.format = _format(self.settings, self.layout)
+        self.rounds_done = terms.resumes_after or 0
+        self.format = _format(self.settings, self.layout, self.rounds_done + 1)
+        self._all_trained = all(tensor.kind == "parameter" for tensor in terms.tensors)
         self.clients = len(parties.clients)
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
         scheme = new_scheme(self.settings, 0, self.clients)
         self.verifies = self.settings.verify and scheme.encrypts
-        # Only if sums may leave clients out can two different ones both pass, as late as the last round.
-        self.has_closing = self.verifies and self.allows_dropouts
         self.piece_width = scheme.piece_width
         self.upload_bytes = scheme.value_bytes * self.layout.size * self.format.percent(1) / 100
         self.require_room(copies=2)
+
+    def opens(self, round_index: int) -> bool:
+        """Whether a round opens with an exchange: for the format, to fix who is in it, or for what is not trained."""
+        return self.format.opens(round_index) or self.allows_dropouts or not self._all_trained
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
         if not self.settings.scheme_class.has_masks:
@@ -55,13 +60,15 @@ class Plan:
             return Unquantized(weight)
         return Quantizer(self.layout, ranges, weight, self.settings.bits, self.clients, seed)
 
-    def spans(self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None) -> list[Span]:
+    def spans(
+        self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None, attempt: int = 0
+    ) -> list[Span]:
         """The pieces of a round's update."""
         spans = []
         for start in range(0, self.layout.size, self.piece_width):
             width = min(self.piece_width, self.layout.size - start)
             within = None if positions is None else _within(positions, start, width)
-            spans.append(Span(Stream.UPDATE, round_index, start, width, masking, within))
+            spans.append(Span(Stream.UPDATE.of_attempt(attempt), round_index, start, width, masking, within))
         return spans
 
     def require_room(self, copies: int) -> None:
@@ -75,13 +82,13 @@ class Plan:
             )
 
 
-def _format(settings: Settings, layout: Layout) -> Format:
+def _format(settings: Settings, layout: Layout, first_round: int) -> Format:
     """The format that the settings ask for, from its last stage to its first."""
-    chosen: Format = Dense(layout)
+    chosen: Format = BySenders(layout) if settings.sparse and settings.normalize == "senders" else Dense(layout)
     if settings.clipping == "aciq":
-        chosen = Aciq(chosen, settings.bits)
+        chosen = Aciq(chosen, settings.bits, first_round)
     if settings.sparse:
-        chosen = TopK(chosen, settings.percent, settings.normalize == "senders")
+        chosen = TopK(chosen, settings.percent)
     return chosen if isinstance(chosen, Dense) else Feedback(chosen)
 
 

@@ -53,6 +53,10 @@ def review(settings: Settings, parties: Parties) -> Verdict:
         warnings.append(f"aggregator: {settings.scheme} encrypts nothing: the arbiter sees every update")
     if (settings.min_clients or clients) == 2:
         warnings.append("in a round with only two clients, each can work out the other's update from the sum")
+    if 2 * (settings.min_clients or clients) <= clients:
+        warnings.append(
+            "min_clients is at most half the clients, so the arbiter could leave two groups with two models"
+        )
     pairwise = _use_pairwise(settings, parties, in_use)
     if parties.at_arbiters_site and not pairwise and scheme.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")

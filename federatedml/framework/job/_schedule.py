@@ -1,5 +1,6 @@
 """The rest of `fed_args_conf`: which aggregator runs, and after which epochs or steps."""
 
+import math
 from dataclasses import dataclass
 
 from federatedml.checks import choice
@@ -25,23 +26,46 @@ def check_schedule(strategy: object, frequency: object) -> None:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Counts in epochs or in steps. Training always ends on a round, so clients end with one model."""
+    """How long one client trains, and when its rounds fall. The training loop and the learning rate follow it.
 
-    done: int  # before this run, if it resumes from a checkpoint
-    total: int
-    every: int
+    Every epoch ends with an optimizer step, and training always ends on a round. A `count` is of
+    epochs or of steps, as `aggregate_strategy` says, and at each round it is alike at all clients.
+    """
+
+    by_epoch: bool
+    frequency: float
+    steps_per_epoch: int
+    steps: int
+    rounds_done: int = 0  # before this run, if it resumes
+    count_done: int = 0
 
     @classmethod
-    def of(cls, frequency: float, done: int, total: int) -> "Schedule":
-        if total <= done:
+    def of(cls, strategy: str, frequency: float, steps_per_epoch: int, epochs: float, max_steps: int) -> "Schedule":
+        steps = max_steps if max_steps > 0 else math.ceil(round(epochs * steps_per_epoch, 9))
+        return cls(strategy == "epoch", frequency, steps_per_epoch, steps)
+
+    def __post_init__(self) -> None:
+        if self.total <= self.count_done:
             raise ConfigError(
-                "there is nothing left to train: raise num_train_epochs, which counts a checkpoint's epochs too"
+                "there is nothing left to train: raise num_train_epochs or max_steps, which count a checkpoint's too"
             )
-        return cls(done, total, int(frequency) if frequency >= 1 else max(1, total // int(1 / frequency)))
+
+    @property
+    def total(self) -> int:
+        return -(-self.steps // self.steps_per_epoch) if self.by_epoch else self.steps
+
+    @property
+    def every(self) -> int:
+        return int(self.frequency) if self.frequency >= 1 else max(1, self.total // int(1 / self.frequency))
 
     @property
     def rounds(self) -> int:
-        return -(-(self.total - self.done) // self.every)
+        """The number of the last one."""
+        return self.rounds_done + math.ceil((self.total - self.count_done) / self.every)
 
-    def is_due(self, count: int) -> bool:
-        return count == self.total or (count - self.done) % self.every == 0
+    def count_at(self, round_index: int) -> int:
+        return min(self.total, self.count_done + (round_index - self.rounds_done) * self.every)
+
+    def step_at(self, round_index: int) -> int:
+        count = self.count_at(round_index)
+        return min(self.steps, count * self.steps_per_epoch) if self.by_epoch else count

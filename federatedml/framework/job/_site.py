@@ -8,6 +8,7 @@ from pathlib import Path
 import yaml
 
 from federatedml.checks import flag, known_keys
+from federatedml.documents import read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job._parties import Parties, Party
 from federatedml.framework.job._settings import Settings, public_keys
@@ -39,7 +40,7 @@ class Site:
     @classmethod
     def load(cls, path: Path) -> "Site":
         try:
-            found = yaml.safe_load(path.read_bytes()) or {}
+            found = read_yaml(path) or {}
         except OSError as error:
             raise ConfigError(f"cannot read the site's settings {path}: {error.strerror}") from None
         except yaml.YAMLError:

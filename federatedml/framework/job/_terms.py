@@ -19,33 +19,41 @@ class Terms:
     settings: Settings
     rounds: int
     tensors: tuple[Tensor, ...]
+    resumes_after: int | None = None  # a round; if None, all start from the leader's weights
 
     def to_json(self) -> str:
-        fields = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors]
+        fields = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors, self.resumes_after]
         return json.dumps(fields, sort_keys=True, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Terms":
         try:
-            scheme, args, rounds, listed = json.loads(text)
+            scheme, args, rounds, listed, resumes_after = json.loads(text)
             tensors = tuple(Tensor(name, tuple(shape), dtype, kind) for name, shape, dtype, kind in listed)
         except (ValueError, TypeError, RecursionError):
             raise FormatError("a client's terms are damaged") from None
         if not (
             _is_count(rounds, MAX_ROUND - 1)
+            and (resumes_after is None or _is_count(resumes_after, rounds - 1))
             and len(tensors) <= MAX_TENSORS
             and all(map(_is_tensor, tensors))
             and sum(tensor.size for tensor in tensors) <= MAX_VALUES
         ):
             raise FormatError(f"a client's terms are damaged, or exceed {MAX_TENSORS} tensors or {MAX_VALUES} values")
-        return cls(Settings.parse(scheme, args), rounds, tensors)
+        return cls(Settings.parse(scheme, args), rounds, tensors, resumes_after)
 
     def require_same(self, name: str, other: "Terms", other_name: str) -> None:
         require_same_settings(self.settings, name, other.settings, other_name)
+        if self.resumes_after != other.resumes_after:
+            raise ConfigError(
+                f"{other_name} resumes after round {other.resumes_after} but {name} after round {self.resumes_after}: "
+                "their checkpoints are not of one run"
+            )
         if self.rounds != other.rounds:
             raise ConfigError(
                 f"{other_name} would train for {other.rounds} rounds but {name} for {self.rounds}: "
-                "set the same num_train_epochs and aggregate_freq on every party"
+                "give every party the same aggregate_freq, and the same num_train_epochs with no max_steps. "
+                "To count in steps at sites of different sizes, set both max_steps and aggregate_strategy: steps"
             )
         for mine, theirs in zip_longest(self.tensors, other.tensors):
             if mine != theirs:

@@ -6,6 +6,7 @@ from federatedml.framework.wire._messages import (
     MAX_MESSAGE_BYTES,
     Abort,
     Bye,
+    Held,
     Hello,
     Keys,
     Message,
@@ -15,6 +16,8 @@ from federatedml.framework.wire._messages import (
     Snapshot,
     Total,
     Weights,
+    as_numbers,
     decode,
     encode,
+    numbers_in,
 )

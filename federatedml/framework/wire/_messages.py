@@ -1,8 +1,9 @@
 """Every message of the protocol, and its bytes. docs/wire-format.md specifies them."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from federatedml.errors import FormatError
 from federatedml.secureprotol.schemes import Buffer, Sealed
@@ -82,6 +83,14 @@ class Piece:
 
 
 @dataclass(frozen=True)
+class Held:
+    """Comes before `Hello` from a client with checkpoints. The arbiter answers with the one to resume at, or none."""
+
+    counts: Buffer  # of epochs or steps, as 8-byte numbers
+    wanted: int  # whether this client was told to resume
+
+
+@dataclass(frozen=True)
 class Abort:
     reason: str
     fatal: int  # whether the job must stop even if it can do without the sender
@@ -92,8 +101,8 @@ class Bye:
     pass
 
 
-Message = Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye
-_KINDS: tuple[type[Message], ...] = (Hello, Roster, Keys, Snapshot, Weights, Offer, Total, Piece, Abort, Bye)
+Message = Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye | Held
+_KINDS = get_args(Message)
 
 
 def encode(message: Message) -> bytes:
@@ -129,6 +138,14 @@ def decode(data: bytes) -> Message:
     if len(reader.rest):
         raise FormatError("the message is longer than its fields")
     return message
+
+
+def as_numbers(numbers: Iterable[int]) -> bytes:
+    return b"".join(number.to_bytes(8, "little") for number in numbers)
+
+
+def numbers_in(data: Buffer) -> list[int]:
+    return [int.from_bytes(data[at : at + 8], "little") for at in range(0, len(data), 8)]
 
 
 def _sized(parts: list[Buffer]) -> list[Buffer]:

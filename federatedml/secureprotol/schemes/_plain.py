@@ -5,12 +5,12 @@ import numpy as np
 from federatedml.kernel import Array, signed_lane
 from federatedml.secureprotol.schemes._scheme import Scheme
 from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
-from federatedml.secureprotol.span import Span, Stream
+from federatedml.secureprotol.span import Span, Stream, purpose
 
 
 def _element(stream: int, bits: int) -> np.dtype[np.generic]:
     """Updates are float32. The side statistics are integers, as in every scheme."""
-    return np.dtype("<f4") if stream == Stream.UPDATE else signed_lane(bits)
+    return np.dtype("<f4") if purpose(stream) == Stream.UPDATE else signed_lane(bits)
 
 
 class _Cleartext(Sealed, scheme_id=0):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from federatedml.errors import DataError, FormatError, KeyMismatchError
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members
+from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members, purpose
 
 Buffer = bytes | bytearray | memoryview
 
@@ -130,7 +130,7 @@ def _split(data: memoryview) -> tuple[type[Sealed], Header, memoryview]:
         ("scheme", scheme in _KINDS),
         ("modulus", 2 <= bits <= 64),
         ("masking", masking < len(Masking)),
-        ("stream", stream < len(Stream)),
+        ("stream", purpose(stream) < len(Stream)),
         ("length", start + length <= MAX_LENGTH and start % 8 == 0),
         ("parameters", parameters_size <= _MAX_PARAMETERS and body_start <= len(data)),
         ("participants", 0 < bitmap_size <= MAX_CLIENTS // 8 and any(data[bitmap_end - 1 : bitmap_end])),

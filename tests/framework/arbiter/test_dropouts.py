@@ -78,6 +78,27 @@ def test_sparse_rounds_with_random_absences(absent, step, masking, precompute):
     np.testing.assert_allclose(run.models[0].weights, np.average(updates, 0, np.take(run.samples, present)), atol=1e-5)
 
 
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(("heavy_samples", "heavy_scale"), [(10**6, 1), (10**8, 1), (100, 1e5)])
+@pytest.mark.parametrize("args", [{}, {"clipping": "aciq"}], ids=str)
+def test_a_heavy_client_that_drops_out_does_not_drown_the_others(args, heavy_samples, heavy_scale, step):
+    samples = [100, 120, 140, heavy_samples]
+
+    def update(client, round_index):
+        return gaussian(client, round_index) * (heavy_scale if (client, round_index) == (3, 2) else 1)
+
+    run = federate(4, 3, update=update, samples=samples, intercept=dies({3}, step), min_clients=3, check=False, **args)
+    assert list(run.errors) == [3]
+    assert max(run.error(2), run.error(3)) < 1e-3
+
+
+def test_clients_may_drop_out_of_a_round_that_is_being_done_again():
+    first, second = dies({0}, STEPS[1]), dies({4}, (Offer, Stream.LOSS.of_attempt(1)))
+    run = federate(5, 2, intercept=lambda *sent: first(*sent) or second(*sent), min_clients=3, check=False)
+    assert (set(run.errors), run.records[1][2].participants) == ({0, 4}, (1, 2, 3))
+    assert run.error(2, client=1) < 1e-3
+
+
 def test_the_leader_may_die():
     leader = set()
     kill = dies(leader, STEPS[0], 1)
@@ -126,8 +147,6 @@ def test_a_dead_client_is_waited_for_once_and_its_mail_is_bounded(monkeypatch):
 @pytest.mark.parametrize("until", [2, 5], ids=["just late", "rounds behind"])
 @pytest.mark.parametrize("args", [{}, {"top_percent": 10}, {"clipping": "aciq"}], ids=str)
 def test_a_late_client_catches_up_and_takes_part_again(args, until, step):
-    if args.get("clipping") and step == STEPS[0]:
-        step = STEPS[1]  # with the paper's rule a round has no opening exchange
     run = federate(
         3, 16, update=slowly, intercept=Stall(0, step, 2, until), min_clients=2, round_timeout=TIMEOUT, **args
     )

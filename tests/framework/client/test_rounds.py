@@ -132,6 +132,17 @@ def test_aciq_reports_what_it_clips_and_delivers_it_later():
     assert run.agree(range(3))
 
 
+@pytest.mark.parametrize("args", [pytest.param({}, marks=pytest.mark.extras), {"clipping": "aciq"}], ids=str)
+def test_sites_with_different_optima_converge_on_their_mean(args):
+    optima = np.random.default_rng(0).normal(size=(10, 200))
+
+    def descend(model, client, round_index):
+        model.weights += 0.05 * (optima[client] - model.weights)
+
+    run = federate(10, 300, update=lambda j, i: 0, tensors=[Tensor("w", (200,))], train=descend, **args)
+    assert np.abs(run.models[0].weights - np.average(optima, 0, run.samples)).max() < 1e-4
+
+
 @pytest.mark.parametrize(
     ("odd", "message"),
     [

@@ -18,7 +18,7 @@ from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Masking, Span, Stream
 from federatedml.secureprotol.tags import PRIME
 from federatedml.secureprotol.transport import RunKey
-from tests.framework.memory import SIZE, federate, step_of
+from tests.framework.memory import LOST, SIZE, federate, step_of
 
 
 def values_of(message):
@@ -123,21 +123,32 @@ def test_altered_positions(hidden_from_owner):
     assert_caught(federate(intercept=intercept, top_percent=10, check=False))
 
 
+class TwoSums:
+    """Has all of `uploaders`' pieces, and gives the last their sum. It tells the others that that one was late."""
+
+    def __init__(self, uploaders, round_index):
+        self.uploaders, self.round, self.seen = uploaders, round_index, {}
+
+    def __call__(self, sender, receiver, message):
+        step, victim = step_of(message), self.uploaders[-1]
+        self.seen[sender, step] = message
+        if (sender, step) == (victim, (Offer, Stream.LOSS, self.round)):
+            return altered(message, round_index=0)
+        if receiver != victim or not step or step[1:] == (Stream.RANGES, self.round) or step[2] != self.round:
+            return None
+        if step[:2] == (Total, Stream.LOSS.of_attempt(1)):
+            return self.sum_of(Offer, Stream.LOSS, message)
+        return self.sum_of(Piece, Stream.UPDATE, message) if step[0] is Piece else LOST
+
+    def sum_of(self, kind, stream, message):
+        total = reduce(add, [self.seen[client, (kind, stream, self.round)] for client in self.uploaders])
+        return replace(message, ciphertext=total.ciphertext, tag=total.tag)
+
+
 @pytest.mark.parametrize("rounds", [2, 3], ids=["in the last round", "mid-run"])
 def test_different_sums_for_different_clients_come_out_by_the_next_round(rounds):
-    seen = {}
-
-    def intercept(sender, receiver, message):
-        seen[sender, step_of(message)] = message
-        if receiver == 0 and step_of(message) in [(Total, Stream.LOSS, 2), (Piece, Stream.UPDATE, 2)]:
-            kind, stream, _ = step_of(message)
-            shares = [seen[j, (Offer if kind is Total else Piece, stream, 2)] for j in (0, 1, 2)]
-            honest = add(add(shares[0], shares[1]), shares[2])
-            return replace(message, ciphertext=honest.ciphertext, tag=honest.tag)
-        return None
-
-    run = federate(4, rounds, intercept=intercept, min_clients=3, check=False)
-    assert (run.records[0][2].participants, run.records[1][2].participants) == ((0, 1, 2), (0, 1, 2, 3))
+    run = federate(4, rounds, intercept=TwoSums(range(4), 2), min_clients=3, check=False)
+    assert (run.records[0][2].participants, run.records[3][2].participants) == ((0, 1, 2), (0, 1, 2, 3))
     assert_caught(run, range(4), good_round=2)
 
 
@@ -245,11 +256,14 @@ def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkey
 
     def open_forged(session, piece, span, *rest):
         values = real(session, piece, span, *rest)
-        return values * 0 if span.stream is Stream.RANGES and session.client else values
+        if span.stream == Stream.RANGES and session.client:
+            values[: len(values) * 3 // 4] = 0  # three ranges, and not the sum of samples
+        return values
 
     monkeypatch.setattr(Session, "open", open_forged)
     run = federate(rounds=1, pairwise=True, verify=False, check=False)
     uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
+    assert len(uploads) == 3
     span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
     total = run.executors[1]._session.scheme.open(reduce(add, uploads).ciphertext, span)
     assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1

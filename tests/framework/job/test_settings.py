@@ -1,5 +1,6 @@
 import re
 import stat
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -82,9 +83,10 @@ def test_the_docs_have_the_table_of_conflicts():
 
 
 def test_training_always_ends_on_a_round():
-    schedule = Schedule.of(2, done=1, total=6)
-    assert [count for count in range(2, 7) if schedule.is_due(count)] == [3, 5, 6]
-    assert (schedule.rounds, Schedule.of(0.25, 0, 8).rounds) == (3, 4)
+    schedule = replace(Schedule.of("epoch", 2, 4, 5.5, -1), rounds_done=1, count_done=1)
+    assert [(schedule.count_at(i), schedule.step_at(i)) for i in (2, 3, 4)] == [(3, 12), (5, 20), (6, 22)]
+    assert (schedule.rounds, Schedule.of("steps", 0.25, 3, 1, 8).rounds) == (4, 4)
+    assert Schedule.of("epoch", 1, 10, 1.1, -1).steps == 11
 
 
 def test_a_sites_key_is_private_and_never_overwritten(tmp_path):

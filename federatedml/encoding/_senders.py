@@ -1,0 +1,32 @@
+"""`normalize: senders`: each coordinate becomes the weighted mean of the clients that sent it.
+
+Clients divide before they round, so that a light client's lone value keeps its precision. For
+that they learn each other's weights.
+"""
+
+import numpy as np
+
+from federatedml.encoding._format import Format, Memory, Sums, Update
+from federatedml.encoding._layout import Layout
+
+
+class BySenders(Format):
+    """Ends a chain that has chosen positions, in place of `Dense`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+        figures = {"weights": np.where(np.arange(sums.clients) == sums.client, sums.weight, 0)}
+        if update.ranges is None:
+            figures["ranges"] = update.measure()  # not weighted, since a lone sender counts in full
+        totals = sums.agree(figures, update.selection.positions)
+
+        senders_weight = np.zeros(self.layout.size)
+        for client, positions in (sums.positions or {}).items():
+            senders_weight[positions] += totals["weights"][client]
+        if sums.client in (sums.positions or {}):
+            update.values[update.selection.coordinates] *= sums.share / senders_weight[update.selection.positions]
+        ranges = totals["ranges"] if update.ranges is None else update.ranges
+        sums.add_up(update, ranges * sums.share)
+        return Memory()

@@ -1,0 +1,66 @@
+"""How clients that resume come to one global model, without any showing its own weights."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from federatedml.encoding import Arrays, ExactMean
+from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
+from federatedml.framework.client._model import Model
+from federatedml.framework.client._proof import Proof, listed
+from federatedml.framework.client._session import Session, digest_of
+from federatedml.framework.client._state import ClientState
+from federatedml.framework.wire import Held, Link, as_numbers, numbers_in
+from federatedml.secureprotol.span import Stream
+
+logger = logging.getLogger(__name__)
+
+_MEMORY = "the format's thresholds"
+
+
+@dataclass(frozen=True)
+class Resume:
+    round: int
+    stored: Arrays | None  # `ClientState.stored`; None for a checkpoint that lacks it, and may be from mid-round
+
+
+def agree_on_checkpoint(link: Link, counts: Collection[int], wanted: bool) -> int | None:
+    """The latest of these counts that every client has a checkpoint of, or None if none was told to resume."""
+    link.send(Held(as_numbers(counts), wanted))
+    chosen = numbers_in(link.expect(Held).counts)
+    if not chosen and not wanted:
+        return None
+    if len(chosen) != 1 or chosen[0] not in counts:
+        raise IntegrityError("the arbiter chose a checkpoint that this client did not offer")
+    return chosen[0]
+
+
+class Reunion:
+    """Its `proof` goes into the set-up's sum, and `settle` takes it from there."""
+
+    def __init__(self, link: Link, session: Session, model: Model, state: ClientState, resume: Resume) -> None:
+        self._link, self._session, self._model, self._state = link, session, model, state
+        self._is_global = resume.stored is not None
+        if resume.stored is not None:
+            state.restore(resume.stored)
+            state.put_into(model)
+        digests = model.digests(["parameter", "buffer", "frozen", "extra"])
+        self.proof = Proof(session, {**digests, _MEMORY: digest_of(state.memory.shared.values())})
+
+    def settle(self, everyone: Sum, weight: float) -> None:
+        """Checkpoints that hold each site's own weights are averaged under encryption, as in a round."""
+        link, session, state, layout = self._link, self._session, self._state, self._session.plan.layout
+        trained = {tensor.name: state.weights[part] for tensor, part in zip(layout.tensors, layout.slices, strict=True)}
+        averaged, differing = {**trained, **state.buffers}, self.proof.differing(everyone)
+        if differing and (self._is_global or not set(differing) <= averaged.keys()):
+            raise ConfigError(f"the sites' checkpoints differ in {listed(differing)}: they are not of one run")
+        if differing:
+            logger.warning("the checkpoints were saved between rounds, so training resumes from their average")
+        mean = ExactMean({name: averaged[name] for name in differing}, {})
+        exact = ExactSum(link, session, 0, 0, mean.values * weight)
+        exchange = Exchange(link, session, Stream.LOSS, 0, {})
+        exchange.offer(pieces=exact.pieces(), count=len(exact.spans))
+        for name, array in mean.tensors(exact.total(exchange.total().senders)).items():
+            averaged[name][...] = array
+        state.put_into(self._model)

@@ -1,0 +1,60 @@
+"""No two clients succeed with different models."""
+
+import pytest
+
+from federatedml import ConfigError, IntegrityError
+from federatedml.framework.arbiter import _aggregator
+from federatedml.framework.client import Session
+from federatedml.framework.wire import Offer, decode
+from federatedml.secureprotol.span import Stream
+from tests.framework.arbiter.test_dropouts import STEPS, Stall, slowly
+from tests.framework.client.test_tampering import TwoSums
+from tests.framework.memory import Died, federate, step_of
+
+
+def succeeded(run):
+    return [client for client in run.models if client not in run.errors]
+
+
+@pytest.mark.parametrize("until", [4, 12], ids=["mid-run", "in the last round"])
+@pytest.mark.parametrize("args", [{}, {"verify": False}, {"scheme": "plain"}], ids=str)
+def test_a_donors_wrong_snapshot_is_caught(args, until, monkeypatch):
+    lock = Session.lock
+
+    def lock_another_model(session, round_index, parts):
+        return lock(session, round_index, [*parts[:-1], bytes(len(parts[-1]))] if round_index else parts)
+
+    monkeypatch.setattr(Session, "lock", lock_another_model)
+    run = federate(3, 12, update=slowly, intercept=Stall(0, STEPS[0], 2, until), min_clients=2, check=False, **args)
+    assert isinstance(run.errors.get(0), IntegrityError | ConfigError)
+    assert not succeeded(run) or run.agree(succeeded(run))
+    assert max(run.after[1]) < 12 or until == 12
+
+
+def test_a_snapshot_of_a_sum_that_only_its_donor_was_shown(monkeypatch):
+    """In the last round client 3 gets another sum than 0 to 2, and its model goes to client 4."""
+    stall, cheat = Stall(4, STEPS[0], 1, 3), TwoSums(range(4), 3)
+
+    def intercept(sender, receiver, message):
+        stall(sender, receiver, message)
+        if (sender, step_of(message)) == (3, (Offer, Stream.CLOSING, 4)):
+            raise Died
+        return cheat(sender, receiver, message)
+
+    monkeypatch.setattr(_aggregator.secrets, "choice", lambda present: 3)
+    run = federate(5, 3, intercept=intercept, min_clients=3, check=False)
+    assert run.agree([3, 4])
+    assert not run.agree([0, 4])
+    assert isinstance(run.errors[4], IntegrityError)
+
+
+def test_the_arbiter_sees_nothing_in_the_proofs():
+    """Clients with one model send unrelated bytes, and under `plain` a hash that only they can make."""
+
+    def proofs(**args):
+        log = federate(**args).network.log
+        closing = [m for _, _, data in log if step_of(m := decode(data)) == (Offer, Stream.CLOSING, 3)]
+        return {offer.ciphertext.body.tobytes() for offer in closing}
+
+    assert len(proofs()) == 3
+    assert len(proofs(scheme="plain") | proofs(scheme="plain")) == 2
