@@ -131,7 +131,7 @@ def _check_clients(task: Task, confs: dict[Party, RunnerConf], warnings: list[st
                     model = conf.new_model()
                     if not conf.local_mode:
                         models[party] = TorchModel(model).tensors
-                    conf.new_optimizer(model)
+                    conf.rehearse(model)
                     _require_loss(task, party, conf)
                 conf.load_helpers()
         except ConfigError as error:

@@ -1,39 +1,75 @@
-"""FATE's checkpoints, with one more file that says which round they follow. docs/wire-format.md specifies it."""
+"""FATE's checkpoints, with a file or two more that say which round they follow. docs/wire-format.md specifies it."""
 
+import copy
 import json
+import logging
 import math
+import os
 import re
 import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import torch
 
 from federatedml.encoding import Arrays
 from federatedml.errors import FormatError
 from federatedml.framework.job import Schedule
 from federatedml.kernel import Array
-from federatedml.nn._steps import Steps
+from federatedml.nn._steps import Steps, skip_ahead
+
+logger = logging.getLogger(__name__)
 
 _FILE, _VERSION = "flashe_state.npz", 1
 _TRAINER_STATE = "trainer_state.json"
+_AT_ROUND = "flashe_round.pt"
+
+# The calls of `train` that led here, each with the last step that counts. Other runs may have left checkpoints too.
+Lineage = list[tuple[str, int | None]]
 
 
-def save_round(folder: Path, round_index: int, step: int, steps: Steps, stored: Arrays) -> None:
-    """`step` is the one after which that round came."""
-    facts = {"version": _VERSION, "round": round_index, "step": step, "epochs": math.ceil(step / len(steps))}
-    np.savez(folder / _FILE, facts=json.dumps(facts), shuffled_by=steps.shuffled_by.numpy(), **stored)
+@dataclass(frozen=True)
+class Bookmark:
+    """Where training stood just after a round, for checkpoints that are saved before the next."""
+
+    round: int
+    step: int
+    steps_per_epoch: int
+    shuffled_by: torch.Tensor
+    progress: dict[str, Any]  # of the learning rate and the random numbers
+
+    @classmethod
+    def of(cls, round_index: int, step: int, steps: Steps, optimizer: Any, scheduler: Any) -> "Bookmark":
+        rates = [group["lr"] for group in optimizer.param_groups]
+        state = getattr(scheduler, "state_dict", dict)()
+        state = copy.deepcopy(state, {id(scheduler): scheduler})  # a method among it would bring the model along
+        progress = {"scheduler": state, "rates": rates, "random": torch.get_rng_state()}
+        return cls(round_index, step, len(steps), steps.shuffled_by, progress)
+
+    def save(self, folder: Path, step_now: int, lineage: Lineage, stored: Arrays) -> None:
+        epochs, into_epoch = divmod(self.step, self.steps_per_epoch)
+        place = {"round": self.round, "step": self.step, "epochs": epochs, "into_epoch": into_epoch}
+        facts = json.dumps({"version": _VERSION, **place, "lineage": lineage})
+        np.savez(folder / _FILE, facts=facts, shuffled_by=self.shuffled_by.numpy(), **stored)
+        if step_now != self.step:
+            torch.save(self.progress, folder / _AT_ROUND)
+
+
+def new_lineage(resumed_from: "Checkpoint | None") -> Lineage:
+    earlier = resumed_from.runs() if resumed_from else {}
+    return [*earlier.items(), (os.urandom(8).hex(), None)]
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
     trainer_state: Mapping[str, Any]
-    facts: Mapping[str, int] | None  # None if an earlier release or stock FATE wrote it
+    facts: Mapping[str, Any] | None  # None if an earlier release or stock FATE wrote it
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint":
@@ -53,13 +89,42 @@ class Checkpoint:
     def count(self, by_epoch: bool) -> int:
         """The epochs or steps that a run from here has behind it."""
         if self.facts:
-            return self.facts["epochs" if by_epoch else "step"]
+            return int(self.facts["epochs" if by_epoch else "step"])
         return math.ceil(round(self.trainer_state["epoch"], 9)) if by_epoch else self.step
 
     def resumed(self, schedule: Schedule) -> Schedule:
         count = self.count(schedule.by_epoch)
         rounds_done = self.facts["round"] if self.facts else math.ceil(count / schedule.every)
-        return replace(schedule, rounds_done=rounds_done, count_done=count)
+        step = count
+        if schedule.by_epoch:  # a run may have ended in the middle of one
+            into_epoch = self.facts["into_epoch"] if self.facts else 0
+            step = count * schedule.steps_per_epoch + min(into_epoch, schedule.steps_per_epoch - 1)
+        return replace(schedule, rounds_done=rounds_done, count_done=count, steps_done=step)
+
+    def runs(self) -> dict[str, int]:
+        """Up to which step each run is part of this checkpoint's past. The last is its own."""
+        lineage = self.facts["lineage"] if self.facts else [("unknown", None)]
+        return {run: self.step if step is None else step for run, step in lineage}
+
+    def is_in_past_of(self, later: "Checkpoint") -> bool:
+        return self.step <= later.runs().get(list(self.runs())[-1], -1)
+
+    def rewind(self, step: int, optimizer: Any, scheduler: Any) -> torch.Tensor | None:
+        """Put the loaded learning rate where it was at that step. Returns the random state, if that differs too."""
+        if not (self.folder / "optimizer.pt").exists():
+            logger.warning("%s has no optimizer, so the run will not end where an unbroken one does", self.folder.name)
+            skip_ahead(scheduler, step)
+            return None
+        if not (self.facts and self.facts["step"] != self.step):
+            skip_ahead(scheduler, step - self.step)
+            return None
+        with _reading(self.folder):
+            progress = torch.load(self.folder / _AT_ROUND)
+        scheduler.load_state_dict(progress["scheduler"])
+        for group, rate in zip(optimizer.param_groups, progress["rates"], strict=True):
+            group["lr"] = rate
+        skip_ahead(scheduler, step - self.facts["step"])
+        return cast(torch.Tensor, progress["random"])
 
     def arrays(self) -> dict[str, Array] | None:
         if self.facts is None:
@@ -85,18 +150,26 @@ def folders_in(parent: Path) -> list[Path]:
 
 
 def up_to(latest: Path, by_epoch: bool) -> dict[int, Checkpoint]:
-    """That checkpoint and the earlier ones beside it, by count. Of several, the one nearest its round."""
+    """That checkpoint and the earlier ones of its run beside it, by count. Of several, the one nearest its round."""
     last = Checkpoint.read(latest)
     checkpoints = [last]
     for folder in folders_in(latest.parent):
         with suppress(FormatError):  # nobody asked for this one
-            if (earlier := Checkpoint.read(folder)).step < last.step:
+            if (earlier := Checkpoint.read(folder)).step < last.step and earlier.is_in_past_of(last):
                 checkpoints.append(earlier)
 
-    def distance(checkpoint: Checkpoint) -> int:
-        return checkpoint.step - checkpoint.facts["step"] if checkpoint.facts else last.step - checkpoint.step
+    def merit(checkpoint: Checkpoint) -> tuple[int, int]:
+        return (checkpoint.facts["round"], -checkpoint.step) if checkpoint.facts else (-1, checkpoint.step)
 
-    return {one.count(by_epoch): one for one in sorted(checkpoints, key=distance, reverse=True)}
+    return {one.count(by_epoch): one for one in sorted(checkpoints, key=merit)}
+
+
+def allowing_numpy() -> AbstractContextManager[Any]:
+    """A checkpoint holds NumPy's generator state, which torch 2.6 and later refuse by default."""
+    if not hasattr(torch.serialization, "safe_globals"):
+        return nullcontext()
+    parts: list[Any] = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, type(np.dtype(np.uint32))]
+    return torch.serialization.safe_globals(parts)
 
 
 @contextmanager

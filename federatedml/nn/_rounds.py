@@ -7,13 +7,15 @@ has the arbiter learn the loss, and its loss callback would draw a second series
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from fate.ml.nn.trainer.trainer_base import FedArguments
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from federatedml.errors import ConfigError
 from federatedml.framework.client import Resume
 from federatedml.framework.job import Schedule
-from federatedml.nn._steps import Steps, seek
+from federatedml.nn._checkpoints import Bookmark, Checkpoint, Lineage
+from federatedml.nn._steps import Steps, skip_ahead
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,16 @@ class Course:
     steps: Steps
     schedule: Schedule
     resume: Resume | None
+    checkpoint: Checkpoint | None
+    lineage: Lineage
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
     def __init__(self, trainer: Any, fed_args: FedArguments) -> None:
         self._trainer, self._fed_args = trainer, fed_args
         self.course: Course | None = None  # None outside federated training
+        self.bookmark: Bookmark | None = None
+        self._random_state: torch.Tensor | None = None
         self._count = 0
         self._round_began = True
 
@@ -37,9 +43,17 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             return
         trainer, self._count = self._trainer, self.course.schedule.count_done
         trainer.callback_handler.train_dataloader = self.course.steps.loader
-        if self.course.resume:
-            seek(kw["lr_scheduler"], state.global_step)
+        if checkpoint := self.course.checkpoint:
+            self._random_state = checkpoint.rewind(state.global_step, kw["optimizer"], kw["lr_scheduler"])
         trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
+        self._mark()
+
+    def on_random_state_loaded(self) -> None:
+        """The loop has loaded a checkpoint's, which may be from later than its round."""
+        if self._random_state is not None:
+            torch.set_rng_state(self._random_state)
+        self._random_state = None
+        self._mark()
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
         self.on_step_begin(args, state, control)
@@ -55,8 +69,10 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             self._advance(self.course.schedule, state, control, kw)
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
-        if self.course and not self.course.schedule.by_epoch:
-            state.epoch = state.global_step / len(self.course.steps)  # the loop does not know what a resume skipped
+        if self.course is None:
+            return
+        state.epoch = state.global_step / len(self.course.steps)  # the loop does not know what a resume skipped
+        if not self.course.schedule.by_epoch:
             self._advance(self.course.schedule, state, control, kw)
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
@@ -67,7 +83,13 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
                 f"training stopped before round {self._trainer.aggregator.round + 1} on this client alone: "
                 "a callback stopped it, or the training set does not have the length that it claims"
             )
-        self._trainer.aggregator.finish()
+
+    def _mark(self) -> None:
+        trainer = self._trainer
+        if self.course:
+            done = trainer.aggregator.round
+            step = self.course.schedule.step_at(done)
+            self.bookmark = Bookmark.of(done, step, self.course.steps, trainer.optimizer, trainer.lr_scheduler)
 
     def _advance(self, schedule: Schedule, state: TrainerState, control: TrainerControl, kw: dict[str, Any]) -> None:
         trainer, aggregator = self._trainer, self._trainer.aggregator
@@ -89,7 +111,8 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         )
         self._round_began = True
         if aggregator.round > due:  # it caught up, and goes on at the others' step and learning rate
+            skip_ahead(kw["lr_scheduler"], schedule.step_at(aggregator.round) - state.global_step)
             self._count, state.global_step = schedule.count_at(aggregator.round), schedule.step_at(aggregator.round)
-            seek(kw["lr_scheduler"], state.global_step)
+        self._mark()
         if aggregator.finished:
             control.should_training_stop = True

@@ -5,8 +5,6 @@ counts as if it dropped them. Its learning rate and its resumes then go wrong. S
 item for each optimizer step, and no accumulation.
 """
 
-import copy
-import inspect
 import itertools
 import math
 import warnings
@@ -74,43 +72,70 @@ class Steps:
             self.shuffled_by = shuffled_by
 
     @contextmanager
-    def driving(self, arguments: TrainingArguments, schedule: Schedule) -> Iterator[TrainingArguments]:
+    def driving(self, schedule: Schedule) -> Iterator["_LoopArguments"]:
         """Gives the loop's arguments. Meanwhile it calls the trainer's methods, a subclass's too, through us."""
-        trainer, arguments = self._trainer, copy.copy(arguments)
-        arguments.max_steps, arguments.gradient_accumulation_steps, arguments.ignore_data_skip = schedule.steps, 1, True
-        stand_ins: dict[str, Any] = {"get_train_dataloader": lambda: self}
+        trainer = self._trainer
+        get_loader, count_tokens = trainer.get_train_dataloader, trainer.num_tokens
+        for_the_loop = [self]  # which asks first; hooks that ask later get batches
+        stand_ins: dict[str, Any] = {
+            "get_train_dataloader": lambda: for_the_loop.pop() if for_the_loop else get_loader(),
+            "num_tokens": lambda loader, *limit: count_tokens(self.loader if loader is self else loader, *limit),
+        }
         if self._batches > 1:
-            count_operations = trainer.floating_point_ops
-            stand_ins["floating_point_ops"] = lambda step: sum(map(count_operations, step))
+            stand_ins["floating_point_ops"] = partial(_summed, trainer.floating_point_ops)
             stand_ins["training_step"] = partial(self._train_on, trainer.training_step)
         own = {name: vars(trainer)[name] for name in stand_ins if name in vars(trainer)}
         vars(trainer).update(stand_ins)
         trainer.accelerator.gradient_accumulation_steps = 1
         try:
-            yield arguments
+            yield _LoopArguments(
+                trainer.args, max_steps=schedule.steps, gradient_accumulation_steps=1, ignore_data_skip=True
+            )
         finally:
-            trainer.accelerator.gradient_accumulation_steps = self._batches
+            self._divide_losses_by(self._batches)
             for name in stand_ins:
                 delattr(trainer, name)
             vars(trainer).update(own)
 
     def _train_on(self, training_step: Callable[..., Any], model: torch.nn.Module, step: list[Any]) -> Any:
-        accelerator = self._trainer.accelerator
-        accelerator.gradient_accumulation_steps = len(step)  # which it divides each batch's loss by
-        loss = sum(training_step(model, batch) for batch in step)
-        accelerator.gradient_accumulation_steps = 1
-        return loss * self._batches / len(step)
+        trainer, (*earlier, last), loss = self._trainer, step, 0
+        self._divide_losses_by(len(step))
+        for batch in earlier:
+            loss += training_step(model, batch)
+            trainer.control = trainer.callback_handler.on_substep_end(trainer.args, trainer.state, trainer.control)
+        loss += training_step(model, last)
+        trainer.args.gradient_accumulation_steps, trainer.accelerator.gradient_accumulation_steps = self._batches, 1
+        return loss
+
+    def _divide_losses_by(self, batches: int) -> None:
+        self._trainer.args.gradient_accumulation_steps = self._trainer.accelerator.gradient_accumulation_steps = batches
 
 
-def seek(scheduler: Any, step: int) -> None:
-    """Put a learning-rate schedule where it would be after this many steps."""
-    if isinstance(scheduler, ReduceLROnPlateau) or not hasattr(scheduler, "last_epoch"):
-        return
+class _LoopArguments:
+    """The trainer's own arguments, which hooks may change as it runs, with a few laid over them."""
+
+    def __init__(self, arguments: TrainingArguments, **overlay: Any) -> None:
+        vars(self).update(overlay, _arguments=arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_arguments"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._arguments, name, value)
+
+
+def _summed(count: Callable[[Any], int], step: list[Any]) -> int:
+    return sum(map(count, step))
+
+
+def skip_ahead(scheduler: Any, steps: int) -> None:
+    """Move a learning-rate schedule on by steps that were not made here."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch takes a step without the optimizer for a mistake
-        if isinstance(scheduler, LambdaLR):  # as all that transformers makes are
-            scheduler.last_epoch = step - 1
-        elif scheduler.last_epoch > step and "epoch" in inspect.signature(scheduler.step).parameters:
-            scheduler.step(step)
-        for _ in range(step - scheduler.last_epoch):
-            scheduler.step()
+        if isinstance(
+            scheduler, LambdaLR
+        ):  # as transformers' are; the rate is worked out afresh, for a run made longer
+            scheduler.last_epoch, steps = scheduler.last_epoch + max(0, steps) - 1, 1
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            for _ in range(steps):
+                scheduler.step()

@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
@@ -17,7 +16,7 @@ from federatedml.framework.client import Resume, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.framework.wire import Channel, Link
 from federatedml.nn._arguments import ONE_PROCESS, refuse_unsupported, schedule_of, settings_of
-from federatedml.nn._checkpoints import Checkpoint, folders_in, save_round, up_to
+from federatedml.nn._checkpoints import Checkpoint, allowing_numpy, folders_in, new_lineage, up_to
 from federatedml.nn._rounds import Course, RoundCallback
 from federatedml.nn._steps import Steps
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
@@ -71,7 +70,9 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None
         with self._linked(2 * self._settings.setup_timeout), self._on_course(resume_from_checkpoint) as checkpoint:
-            return super().train(checkpoint, *args, **kwargs)
+            output = super().train(checkpoint, *args, **kwargs)
+            self.aggregator.finish()  # only now, since callbacks may have changed the model to the last
+            return output
 
     def init_aggregator(self, ctx: Context, fed_args: FedArguments) -> Any:
         if self._settings is None or (course := self._rounds.course) is None:
@@ -88,10 +89,9 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         super().save_model(output_dir, _internal_call)
-        if _internal_call and output_dir and (course := self._course):  # for a checkpoint
-            done = self.aggregator.round
-            save_round(
-                Path(output_dir), done, course.schedule.step_at(done), course.steps, self.aggregator.stored_state()
+        if _internal_call and output_dir and self._course and (bookmark := self._rounds.bookmark):  # a checkpoint
+            bookmark.save(
+                Path(output_dir), self.state.global_step, self._course.lineage, self.aggregator.stored_state()
             )
 
     def training_step(self, model: torch.nn.Module, inputs: Any) -> torch.Tensor:
@@ -123,7 +123,7 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
                 steps.resume_at(step, torch.from_numpy(stored["shuffled_by"]) if stored else None)
                 view = stack.enter_context(checkpoint.at_step(step))
                 logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
-            self._rounds.course = Course(steps, schedule, resume)
+            self._rounds.course = Course(steps, schedule, resume, checkpoint, new_lineage(checkpoint))
             stack.callback(setattr, self._rounds, "course", None)
             yield view
 
@@ -146,7 +146,7 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
     def _inner_training_loop(self, batch_size: int | None = None, args: Any = None, **kwargs: Any) -> Any:
         if (course := self._course) is None:
             return super()._inner_training_loop(batch_size, args, **kwargs)
-        with course.steps.driving(args, course.schedule) as arguments:
+        with course.steps.driving(course.schedule) as arguments:
             return super()._inner_training_loop(batch_size, arguments, **kwargs)
 
     def _add_fate_callback(self, callback_handler: Any) -> None:
@@ -160,13 +160,10 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
             callback_handler.callbacks += [self._rounds, WrappedShortcutCallback(self.ctx, self)]
 
     def _load_rng_state(self, checkpoint: str | None) -> None:
-        """A checkpoint holds NumPy's generator state, which torch 2.6 and later refuse by default."""
-        if not hasattr(torch.serialization, "safe_globals"):
+        with allowing_numpy():
             super()._load_rng_state(checkpoint)
-            return
-        rebuild = np.empty(0).__reduce__()[0]
-        with torch.serialization.safe_globals([rebuild, np.ndarray, np.dtype, type(np.dtype(np.uint32))]):  # type: ignore[list-item]
-            super()._load_rng_state(checkpoint)
+        if self._course:
+            self._rounds.on_random_state_loaded()
 
 
 class SecureFedAVGServer(_Linked, FedAVGServer):  # type: ignore[misc]

@@ -46,7 +46,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         return self._executor.state.round
 
     def stored_state(self) -> dict[str, Array]:
-        return self._executor.stored_state()
+        return self._executor.stored_state(self._model.is_saved_whole)
 
     def restore_global_model(self) -> None:
         self._executor.state.put_into(self._model)

@@ -12,6 +12,7 @@ from fate.components.components.nn.loader import Loader
 from fate.components.components.nn.nn_runner import dir_warning, loader_load_from_conf
 from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
 from fate.ml.nn.trainer.trainer_base import TrainingArguments
+from transformers import Trainer
 
 from federatedml.checks import known_keys, whole
 from federatedml.errors import ConfigError
@@ -91,6 +92,19 @@ class RunnerConf:
     def new_loss(self) -> Any:
         with _blaming("loss_conf"):
             return loader_load_from_conf(self._runner.loss_conf or None)
+
+    def rehearse(self, model: torch.nn.Module) -> None:
+        """Set up all that the training loop would before it reads a row."""
+        arguments, optimizer = self.rehearsed_arguments(), self.new_optimizer(model)
+        with _blaming("training_args_conf"):
+            arguments.log_level = "error"
+            trainer = Trainer(model, arguments, train_dataset=[{"input_ids": [0]}], optimizers=(optimizer, None))
+            trainer.create_optimizer_and_scheduler(num_training_steps=max(1, arguments.max_steps))
+            trainer.get_train_dataloader()
+            if arguments.gradient_checkpointing:
+                trainer.model.gradient_checkpointing_enable()
+            if arguments.neftune_noise_alpha is not None:
+                trainer.model.get_input_embeddings()
 
     def load_helpers(self) -> None:
         """Find the classes that read and batch the data."""

@@ -23,6 +23,8 @@ class TorchModel:
         self._module = module
         entries = self._entries()
         self._known = set(entries)
+        saved = set(map(id, module.state_dict(keep_vars=True).values()))
+        self.is_saved_whole = all(id(parameter) in saved for parameter in module.parameters())
         untied = {
             id(entry) if isinstance(entry, torch.Tensor) else name: name for name, entry in reversed(entries.items())
         }

@@ -11,6 +11,7 @@ import torch
 from fate.ml.nn.homo.fedavg import TrainingArguments
 from torch import nn
 from torch.ao import quantization
+from transformers import TrainerCallback
 
 from federatedml import ConfigError, FlasheError
 from federatedml.nn import SecureFedArguments, SecureFedAVGClient
@@ -68,6 +69,20 @@ def test_state_that_drifts_outside_the_average_is_refused_by_name(build, name, t
             trainer(ctx, build(), rows(number)).train()
 
     with pytest.raises(FlasheError, match=f"arbiter 9998 failed: .* stopped: the clients differ in {name}"):
+        run(tmp_path, client, 2)
+
+
+def test_a_callback_that_changes_the_model_as_training_ends_is_caught(tmp_path):
+    class Recalibrate(TrainerCallback):
+        def on_train_end(self, args, state, control, model, train_dataloader, **kwargs):
+            torch.optim.swa_utils.update_bn(train_dataloader, model)
+
+    def client(ctx, number, emit):
+        made = trainer(ctx, nn.Sequential(nn.BatchNorm1d(8), nn.Linear(8, 2)), rows(number))
+        made.add_callback(Recalibrate)
+        made.train()
+
+    with pytest.raises(FlasheError, match=r"the clients differ in 0\.running_mean"):
         run(tmp_path, client, 2)
 
 

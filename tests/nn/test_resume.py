@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from torch.optim import lr_scheduler
 
 from federatedml import FlasheError
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import adam_conf, item, mlp
-from tests.nn.real import rows, run, same, start_runner, state
+from tests.nn.real import rows, run, same, small_model, start_runner, state, trainer
 from tests.release.files import unpack
 
 BATCHES = [7, 3, 10]
@@ -140,3 +141,60 @@ def test_the_releases_checkpoints_between_rounds_are_averaged_and_never_sent(ind
     assert list(resumed) == rounds
     for name, start in resumed[rounds[0]].items():
         np.testing.assert_allclose(start, (48 * own[0][name].double() + 64 * own[1][name].double()) / 112, rtol=2**-23)
+
+
+class Headless(torch.nn.Sequential):
+    _keys_to_ignore_on_save = None
+
+    def state_dict(self, **options):
+        return {name: tensor for name, tensor in super().state_dict(**options).items() if not name.startswith("2.")}
+
+
+def program(out, resume=None, scheduler=None, kind=torch.nn.Sequential, rate=0.1, fed=None, **training):
+    """Four steps an epoch, of plain SGD. Returns the last model, and the rate of each step."""
+
+    def client(ctx, number, emit):
+        torch.manual_seed(0)
+        model, rates = kind(*small_model()), []
+        where = {"output_dir": str(out / str(number)), "save_strategy": "steps", "save_steps": 7}
+        made = trainer(ctx, model, rows(number, count=64), {**where, **training}, fed)
+        made.optimizer.param_groups[0]["lr"] = rate
+        made.lr_scheduler = scheduler and scheduler(made.optimizer)
+        made.num_tokens = lambda loader, limit=None: sum(len(labels) for _, labels in loader)
+        made.on_step_begin = lambda *args, **kwargs: rates.append(made.optimizer.param_groups[0]["lr"])
+        made.train(resume and str(out / str(number) / f"checkpoint-{resume}"))
+        return torch.nn.utils.parameters_to_vector(model.parameters()).tolist(), rates
+
+    return run(out / "logs", client, 2)[0]
+
+
+def chained(optimizer):
+    return lr_scheduler.ChainedScheduler(
+        [lr_scheduler.ExponentialLR(optimizer, 0.9), lr_scheduler.StepLR(optimizer, 3)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "checkpoint", "steps_done"),
+    [
+        ({"scheduler": chained}, 7, 4),
+        ({"kind": Headless}, 7, 4),
+        ({"save_steps": 8}, 8, 4),
+        ({"fed": {"aggregate_strategy": "steps", "aggregate_freq": 3}, "include_tokens_per_second": True}, 7, 6),
+    ],
+    ids=["a scheduler of its own", "a parameter that is not saved", "saved just before a round", "mid-epoch"],
+)
+def test_a_program_resumes_between_rounds_as_if_unbroken(options, checkpoint, steps_done, tmp_path):
+    model, rates = program(tmp_path, **options)
+    assert program(tmp_path, checkpoint, **options) == (model, rates[steps_done:])
+
+
+def test_another_runs_checkpoints_in_the_same_folder_are_left_alone(tmp_path):
+    program(tmp_path, rate=1e-4, save_strategy="epoch")
+    model, _ = program(tmp_path, save_steps=9)
+    assert program(tmp_path, 9, save_steps=9)[0] == model
+
+
+def test_a_run_that_ended_in_the_middle_of_an_epoch_goes_on_from_there(tmp_path):
+    program(tmp_path, num_train_epochs=1.25, save_strategy="epoch")
+    assert len(program(tmp_path, 5, num_train_epochs=2)[1]) == 3

@@ -5,11 +5,12 @@ import time
 import numpy as np
 import pytest
 import torch
+from transformers import TrainerCallback
 
 from federatedml import DataError, FlasheError
 from federatedml.nn import SecureFedAVGClient
 from federatedml.workloads.workload import adam_conf, mlp
-from tests.nn.real import rows, run, serve, small_model, start_runner, trainer
+from tests.nn.real import rows, run, same, serve, small_model, start_runner, state, trainer
 
 
 class Watched(SecureFedAVGClient):
@@ -63,6 +64,45 @@ def test_a_schedule_spans_the_run_under_accumulation(kind, tmp_path):
 )
 def test_what_was_asked_for_is_trained(training, rounds, tmp_path):
     assert watch(tmp_path, {"gradient_accumulation_steps": 4, **training})[0][1] == rounds
+
+
+def test_hooks_and_subclasses_see_the_loop_as_on_stock_fate(tmp_path):
+    class OwnStep(SecureFedAVGClient):
+        def training_step(self, model, inputs):
+            loss = self.compute_loss(model, inputs) / self.args.gradient_accumulation_steps
+            loss.backward()
+            return loss.detach()
+
+    class Hooks(TrainerCallback):
+        substeps = 0
+
+        def on_substep_end(self, *args, **kwargs):
+            self.substeps += 1
+
+    def client(ctx, number, emit):
+        training, ends = {"gradient_accumulation_steps": 3, "num_train_epochs": 2}, []
+        for kind in (SecureFedAVGClient, OwnStep):
+            torch.manual_seed(0)
+            made, hooks = (
+                trainer(ctx.sub_ctx(kind.__name__), small_model(), rows(number, count=64), training, kind=kind),
+                Hooks(),
+            )
+
+            def on_epoch_begin(*args, made=made, **kwargs):
+                made.args.max_grad_norm = 1e-3
+                assert next(iter(made.get_train_dataloader()))[0].shape == (16, 8)
+
+            made.on_epoch_begin, before = on_epoch_begin, state(made.model)
+            made.add_callback(hooks)
+            made.train()
+            ends.append(state(made.model))
+        return same(ends), hooks.substeps, np.abs(ends[0]["0.weight"] - before["0.weight"]).max()
+
+    is_same, substeps, moved = run(
+        tmp_path, client, 2, lambda ctx: [serve(ctx.sub_ctx(name)) for name in ("SecureFedAVGClient", "OwnStep")]
+    )[0]
+    assert (is_same, substeps) == (True, 4)
+    assert 0 < moved < 4 * 0.1 * 1e-3
 
 
 def test_sites_that_max_steps_gives_different_rounds_are_told_what_to_set(tmp_path):

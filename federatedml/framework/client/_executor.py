@@ -100,9 +100,9 @@ class Executor:
         self._link.send(Bye())
         self._link.flush()
 
-    def stored_state(self) -> dict[str, Array]:
-        """What a checkpoint needs beside the model as it now is."""
-        return self.state.stored(ClientState.of(self._model, self.plan))
+    def stored_state(self, is_saved_whole: bool) -> dict[str, Array]:
+        """What a checkpoint needs beside the file of the model as it now is, which may leave parameters out."""
+        return self.state.stored(ClientState.of(self._model, self.plan) if is_saved_whole else None)
 
     def _take_part(self, loss: float) -> ClientRound:
         started = self._link.own_time()

@@ -63,10 +63,12 @@ class ClientState:
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
         return ClientState(round_index, weights, buffers, memory)
 
-    def stored(self, local: "ClientState") -> dict[str, Array]:
+    def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
-        theirs = _model_arrays(local)
-        arrays = {name: array for name, array in _model_arrays(self).items() if not is_same(array, theirs[name])}
+        arrays = _model_arrays(self)
+        if local is not None:
+            theirs = _model_arrays(local)
+            arrays = {name: array for name, array in arrays.items() if not is_same(array, theirs[name])}
         return arrays | self._memory_arrays()
 
     def restore(self, stored: Arrays) -> None:

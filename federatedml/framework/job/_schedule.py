@@ -38,14 +38,15 @@ class Schedule:
     steps: int
     rounds_done: int = 0  # before this run, if it resumes
     count_done: int = 0
+    steps_done: int = 0
 
     @classmethod
     def of(cls, strategy: str, frequency: float, steps_per_epoch: int, epochs: float, max_steps: int) -> "Schedule":
-        steps = max_steps if max_steps > 0 else math.ceil(round(epochs * steps_per_epoch, 9))
+        steps = int(max_steps) if max_steps > 0 else math.ceil(round(epochs * steps_per_epoch, 9))
         return cls(strategy == "epoch", frequency, steps_per_epoch, steps)
 
     def __post_init__(self) -> None:
-        if self.total <= self.count_done:
+        if self.steps <= self.steps_done:
             raise ConfigError(
                 "there is nothing left to train: raise num_train_epochs or max_steps, which count a checkpoint's too"
             )
@@ -67,5 +68,7 @@ class Schedule:
         return min(self.total, self.count_done + (round_index - self.rounds_done) * self.every)
 
     def step_at(self, round_index: int) -> int:
+        if round_index == self.rounds_done:
+            return self.steps_done
         count = self.count_at(round_index)
         return min(self.steps, count * self.steps_per_epoch) if self.by_epoch else count

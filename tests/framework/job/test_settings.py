@@ -83,7 +83,7 @@ def test_the_docs_have_the_table_of_conflicts():
 
 
 def test_training_always_ends_on_a_round():
-    schedule = replace(Schedule.of("epoch", 2, 4, 5.5, -1), rounds_done=1, count_done=1)
+    schedule = replace(Schedule.of("epoch", 2, 4, 5.5, -1), rounds_done=1, count_done=1, steps_done=4)
     assert [(schedule.count_at(i), schedule.step_at(i)) for i in (2, 3, 4)] == [(3, 12), (5, 20), (6, 22)]
     assert (schedule.rounds, Schedule.of("steps", 0.25, 3, 1, 8).rounds) == (4, 4)
     assert Schedule.of("epoch", 1, 10, 1.1, -1).steps == 11
