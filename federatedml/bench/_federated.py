@@ -19,9 +19,9 @@ from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 from federatedml.bench.timing import spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
-from federatedml.framework.wire import Link
+from federatedml.framework.wire import Link, ReliableChannel
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
-from federatedml.nn.channel import FateChannel, parties_of
+from federatedml.nn.channel import FateEngine, parties_of
 
 Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
 
@@ -121,7 +121,8 @@ def _step(
             SecureAggregatorServer(ctx) if party == ARBITER else SecureAggregatorClient(ctx, None, "weighted_mean", 100)
         )
         return lambda index: stock.model_aggregation(ctx.indexed_ctx(index), *models)
-    link = Link(FateChannel(ctx), *parties_of(ctx), _DEADLINE)
+    where = (*parties_of(ctx), _DEADLINE)
+    link = Link(ReliableChannel(FateEngine(ctx), *where), *where)
     settings = Settings.parse(aggregator, args)
     ours: Any = (
         AggregatorServer(ctx, link) if party == ARBITER else AggregatorClient(ctx, link, settings, rounds, model, 100)

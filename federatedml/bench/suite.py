@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from federatedml.bench._federated import Contender, measure_memory, time_steps
+from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
 from federatedml.bench._workbench import Workbench
 from federatedml.bench.timing import aes_floor, spread, spread_text
 from federatedml.checks import size_text
+from federatedml.encoding import modulus_bits
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Settings, new_scheme
 from federatedml.reports import Table
@@ -155,8 +157,16 @@ def scaling(options: Options) -> tuple[Section, Table]:
     return figures, Table("Scaling on one thread: verified, not precomputed", columns, rows)
 
 
+def link(options: Options) -> tuple[Section, Table]:
+    size = 10 * options.parameters * modulus_bits(16, options.clients) // 8
+    figures = {f"{trip} ms": link_share(size, 100e6, trip / 1000, min(options.repeats, 5)) for trip in (0, 100)}
+    rows = [[name, f"{share['median']:.0%}"] for name, share in figures.items()]
+    title = f"One upload of {10 * options.parameters:,} parameters over an emulated 100 Mbit/s link"
+    return figures, Table(title, ["Round trip", "Share of the rate"], rows)
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
-    section.__name__: section for section in (schemes, federation, memory, scaling)
+    section.__name__: section for section in (schemes, federation, memory, scaling, link)
 }
 
 

@@ -51,13 +51,15 @@ class _Command(click.Command):
     "--drop", multiple=True, metavar="CLIENT@ROUND ...", help="That client (from 0) misses that round (from 1)."
 )
 @click.option("--bandwidth", metavar="RATE", help="Emulate a link of this rate for each client, such as 40Mbit.")
+@click.option("--latency", metavar="TIME", help="Emulate a round trip of this long to the arbiter, such as 100ms.")
 def simulate(**options: Any) -> None:
     """Train on real FATE on this machine, with one process for each party."""
     from federatedml.cli._display import show_run
-    from federatedml.deploy.links import parse_rate
+    from federatedml.deploy.links import parse_latency, parse_rate
 
     args, drops = dict(map(_pair, options["pairs"])), list(map(_drop, options["drop"]))
     bandwidth = parse_rate(options["bandwidth"]) if options["bandwidth"] else None
+    latency = parse_latency(options["latency"]) if options["latency"] else None
     _refuse_mixed(options)
     click.echo("Loading FATE and torch...", err=True)
     task = _task(options)
@@ -67,7 +69,7 @@ def simulate(**options: Any) -> None:
     workload = _workload(options, task)
     out = options["out"] or Path("runs", time.strftime("%Y%m%d-%H%M%S"))
     parties = task.parties if task and len(task.parties.clients) == len(workload.shards) else None
-    choices = options["scheme"], args, options["rounds"], options["seed"], drops, bandwidth
+    choices = options["scheme"], args, options["rounds"], options["seed"], drops, bandwidth, latency
     show_run(Simulator(Simulation(workload, out, *choices, parties=parties)))
 
 

@@ -1,4 +1,4 @@
-"""A real standalone FATE Flow on loopback, in a folder of its own."""
+"""A real FATE Flow on loopback, in a folder of its own."""
 
 import importlib.util
 import json
@@ -9,14 +9,16 @@ import subprocess
 import sys
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 import yaml
 
+from federatedml.deploy.servers import free_port
 from federatedml.errors import ConfigError, FlasheError
 
 DEFAULT_PORT = 9380
@@ -26,10 +28,12 @@ _START_SECONDS = 120
 _PASSED_ON = ("HOME", "LANG", "TMPDIR", "OPENBLAS_CORETYPE", "FLASHE_SITE", "FLASHE_KERNEL")
 
 
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+@dataclass(frozen=True)
+class FlowSite:
+    """What makes a Flow one site among several."""
+
+    conf: Mapping[str, Any]  # sections of its service conf
+    brokers: Mapping[str, Any]  # each party's address
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,8 @@ class LocalFlow:
     def log(self) -> Path:
         return self.home / "flow.log"
 
-    def up(self, port: int = DEFAULT_PORT) -> None:
+    def up(self, port: int = DEFAULT_PORT, site: FlowSite | None = None) -> None:
+        """With no `site`, it stands alone, and all parties share it."""
         if running := self._running():
             if running[1] != port:
                 raise ConfigError(f"this Flow is already up on port {running[1]}: run `flashe flow down` first")
@@ -49,7 +54,12 @@ class LocalFlow:
         self._install()
         self._link_examples()
         server = {"host": "127.0.0.1", "http_port": port, "grpc_port": free_port(), "proxy_name": "osx"}
-        (self.home / "conf/local.service_conf.yaml").write_text(yaml.safe_dump({"fateflow": server}))
+        conf: dict[str, Any] = {"fateflow": server}
+        if site is not None:
+            server["proxy_name"] = "nginx"
+            conf.update(site.conf)
+            (self.home / "conf/rabbitmq_route_table.yaml").write_text(yaml.safe_dump(dict(site.brokers)))
+        (self.home / "conf/local.service_conf.yaml").write_text(yaml.safe_dump(conf))
         code = self.home / "python"
         environment = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
         environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.defpath])

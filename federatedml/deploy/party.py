@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,10 @@ from typing import Any
 from fate.arch import Context
 from fate.components.core import Role
 
+from federatedml.deploy.links import Network
 from federatedml.deploy.processes import Emit
-from federatedml.framework.wire import Channel
-from federatedml.nn import SecureFedAVGClient
+from federatedml.framework.wire import Channel, Engine
+from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import Conf, score
@@ -24,25 +24,29 @@ class Notice:
     is_warning: bool
 
 
-def run_arbiter(ctx: Context, conf: Conf, emit: Emit) -> None:
-    _runner(SecureRunner, ctx, conf, emit).train()
+def run_arbiter(ctx: Context, conf: Conf, network: Network, emit: Emit) -> None:
+    class Server(SecureFedAVGServer):
+        def _route_frames(self, engine: Engine) -> Engine:
+            return network.frames(engine)
+
+    class Runner(SecureRunner):
+        _server_class = Server
+
+    _runner(Runner, ctx, conf, emit).train()
 
 
 def run_client(
-    ctx: Context,
-    client: int,
-    conf: Conf,
-    data: tuple[Any, Any],
-    route: Callable[[Channel], Channel],
-    folder: Path,
-    emit: Emit,
+    ctx: Context, client: int, conf: Conf, data: tuple[Any, Any], network: Network, folder: Path, emit: Emit
 ) -> str:
     """Train on the first of `data`, and score on the second. Returns a digest of the final model."""
     train, test = data
 
     class Trainer(SecureFedAVGClient):
         def _route(self, channel: Channel) -> Channel:
-            return route(channel)
+            return network.clients_messages(channel)
+
+        def _route_frames(self, engine: Engine) -> Engine:
+            return network.frames(engine)
 
         def on_federation(self, ctx: Context, aggregator: Any, *args: Any, **kwargs: Any) -> None:
             super().on_federation(ctx, aggregator, *args, **kwargs)

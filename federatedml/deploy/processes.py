@@ -12,7 +12,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, NoReturn
@@ -49,7 +49,7 @@ class Federation:
     logs: Path
     silence: float = 3600  # seconds without news from any party
     expendable: int = 0  # how many clients may fail without failing the run
-    engine: Mapping[str, Any] = field(default_factory=dict)  # arguments of FATE's create_context
+    engine: Callable[[int], Mapping[str, Any]] | None = None  # each party's arguments of FATE's create_context
 
     def run(self, main: Main, on_event: Callable[[int, Any], None] = lambda party, event: None) -> dict[int, Any]:
         """Call `main` in every party, and return the results of those that finished.
@@ -130,9 +130,8 @@ class Federation:
             try:
                 everyone = [*map(tuple, self.parties.clients), tuple(self.parties.arbiter)]
                 tables_conf = {"computing.standalone.data_dir": tables}
-                ctx = create_context(
-                    everyone[party], everyone, self.parties.job, computing_conf=tables_conf, **self.engine
-                )
+                engine = self.engine(party) if self.engine else {}
+                ctx = create_context(everyone[party], everyone, self.parties.job, computing_conf=tables_conf, **engine)
                 ending = _Ending(main(ctx, party, pipe.send))
             except BaseException as error:
                 traceback.print_exc()

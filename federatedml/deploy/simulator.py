@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,11 @@ import torch
 from fate.arch import Context
 from fate.components.components.nn.nn_runner import load_model_dict_from_path
 
-from federatedml.deploy.links import Late, Throttled
+from federatedml.deploy.links import Network
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.errors import ConfigError, FlasheError
 from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Terms
-from federatedml.framework.wire import Channel
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.workloads.workload import Conf, Workload, sample, score
@@ -40,6 +40,7 @@ class Simulation:
     seed: int | None = None
     drops: Collection[tuple[int, int]] = ()  # (client, round)
     bandwidth: float | None = None  # bits a second
+    latency: float | None = None  # of a round trip, in seconds
     rows_scored: int | None = None  # held-out rows to score after each round, if not all; the end takes all
     parties: Parties | None = None
 
@@ -106,21 +107,15 @@ class Simulator:
         return report
 
     def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
-        if party == ARBITER:
-            run_arbiter(ctx, self._conf, emit)
-            return None
-        workload, limit = self.simulation.workload, self.simulation.rows_scored
-        test = None if limit == 0 else sample(workload.test, limit, np.random.default_rng(0))
-        data = workload.shards[party], test
-        return run_client(
-            ctx, party, self._conf, data, lambda real: self._route(party, real), scratch / str(party), emit
-        )
-
-    def _route(self, client: int, channel: Channel) -> Channel:
-        if self.simulation.bandwidth:
-            channel = Throttled(channel, self.simulation.bandwidth)
-        missed = {round_index for who, round_index in self.simulation.drops if who == client}
-        return Late(channel, missed) if missed else channel
+        simulation, workload, limit = self.simulation, self.simulation.workload, self.simulation.rows_scored
+        missed = {round_index for who, round_index in simulation.drops if who == party}
+        with closing(Network(simulation.bandwidth, simulation.latency, missed)) as network:
+            if party == ARBITER:
+                run_arbiter(ctx, self._conf, network, emit)
+                return None
+            test = None if limit == 0 else sample(workload.test, limit, np.random.default_rng(0))
+            data = workload.shards[party], test
+            return run_client(ctx, party, self._conf, data, network, scratch / str(party), emit)
 
     def _in_label_units(self, scores: Conf) -> Conf:
         if "rmse" not in scores:
@@ -141,7 +136,7 @@ class Simulator:
             "seed": self._conf["training_args_conf"]["seed"],
             "clients": plan.clients,
             "parameters": plan.layout.size,
-            "link": f"emulated, {simulation.bandwidth / 1e6:g} Mbit/s" if simulation.bandwidth else "local",
+            "link": _link_text(simulation),
             **self._in_label_units(score(self._model, simulation.workload.test, self._task_type)),
             "seconds": seconds,
             "encryption_share": crypto / (crypto + sum(row["train_s"] + row["wait_s"] for row in rows)),
@@ -149,6 +144,13 @@ class Simulator:
             "inputs": simulation.workload.inputs,
             "rounds": rows,
         }
+
+
+def _link_text(simulation: Simulation) -> str:
+    facts = [f"{simulation.bandwidth / 1e6:g} Mbit/s"] if simulation.bandwidth else []
+    if simulation.latency is not None:
+        facts.append(f"{1000 * simulation.latency:g} ms round trip")
+    return ", ".join(["emulated", *facts]) if facts else "local"
 
 
 def _runner_conf(simulation: Simulation) -> Conf:

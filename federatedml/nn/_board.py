@@ -19,15 +19,21 @@ logger = logging.getLogger("federatedml.rounds")
 
 
 class Board:
-    def __init__(self, ctx: Context, plan: Plan) -> None:
-        self._ctx, self._plan = ctx, plan
+    def __init__(self, ctx: Context, plan: Plan, setup_bytes: int, is_pinned: bool | None = None) -> None:
+        """The arbiter cannot tell whether a site has pinned identities."""
+        self._ctx, self._plan, self._setup_bytes = ctx, plan, setup_bytes
+        in_force = {"verified": plan.verifies, "pairwise": plan.verdict.pairwise, "pinned": is_pinned}
+        self._protections = {name: "yes" if is_on else "no" for name, is_on in in_force.items() if is_on is not None}
+        sent = "terms, keys and the first weights" if plan.terms.resumes_after is None else "terms, keys and proofs"
+        protections = ", ".join(f"{name}: {answer}" for name, answer in self._protections.items())
+        logger.info("set-up took %s, for %s. %s", size_text(setup_bytes), sent, protections)
         self._rows: list[dict[str, Any]] = []
         self._losses: list[float] = []
 
     def client_round(self, record: ClientRound) -> None:
         if record.loss is None:
             return
-        self._ctx.sub_ctx("rounds").indexed_ctx(len(self._losses)).metrics.log_loss("loss", record.loss)
+        self._ctx.sub_ctx("rounds").indexed_ctx(record.round).metrics.log_loss("loss", record.loss)
         self._losses.append(record.loss)
         seconds = record.train_s + record.encrypt_s + record.decrypt_s + record.wait_s
         crypto = record.encrypt_s + record.decrypt_s
@@ -50,6 +56,7 @@ class Board:
 
     def close(self, total_bytes: int) -> None:
         plan = self._plan
+        round_bytes = sum(row[name] for row in self._rows for name in row if name.startswith("bytes_"))
         if self._rows:
             self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
         summary: dict[str, Any] = {
@@ -58,6 +65,10 @@ class Board:
             "clients": plan.clients,
             "parameters": plan.layout.size,
             "rounds": plan.rounds,
+            **self._protections,
+            "round_bytes": round_bytes,
+            "setup_bytes": self._setup_bytes,
+            "closing_and_catch_up_bytes": total_bytes - self._setup_bytes - round_bytes,
             "total_bytes": total_bytes,
         }
         if self._losses:
@@ -65,7 +76,7 @@ class Board:
         self._ctx.metrics.log_metrics(summary, "summary", "summary")
 
     def _row(self, record: ClientRound | ArbiterRound, **columns: Any) -> None:
-        row = {"round": record.round, "participants": _ranges(record.participants), **columns}
+        row = {"index": record.round, "round": record.round, "participants": _ranges(record.participants), **columns}
         self._show(row)
         self._rows.append(row)
 
@@ -80,7 +91,7 @@ class Board:
 
 
 def _total(name: str, column: list[Any]) -> Any:
-    if name == "round":
+    if name in ("index", "round"):
         return "total"
     if isinstance(column[0], str):
         return column[0] if len(set(column)) == 1 else "varies"

@@ -18,9 +18,11 @@ import numpy as np
 import torch
 
 from federatedml.encoding import Arrays
-from federatedml.errors import FormatError
+from federatedml.errors import ConfigError, FormatError
 from federatedml.framework.job import Schedule
+from federatedml.framework.wire import Wish
 from federatedml.kernel import Array
+from federatedml.nn._recovery import Recovery
 from federatedml.nn._steps import Steps, skip_ahead
 
 logger = logging.getLogger(__name__)
@@ -170,6 +172,26 @@ def allowing_numpy() -> AbstractContextManager[Any]:
         return nullcontext()
     parts: list[Any] = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, type(np.dtype(np.uint32))]
     return torch.serialization.safe_globals(parts)
+
+
+def on_offer(
+    resume_from: str | bool | None, arguments: Any, recovery: Recovery, by_epoch: bool
+) -> tuple[dict[int, Checkpoint], Wish]:
+    """The checkpoints that this site could begin at, and whether it must."""
+
+    def latest_in(parent: str | Path | None) -> dict[int, Checkpoint]:
+        folders = folders_in(Path(parent)) if parent else []
+        return up_to(folders[-1], by_epoch) if folders else {}
+
+    kept = latest_in(recovery.folder) if recovery.is_automatic or resume_from is True else {}
+    if not resume_from:
+        return (kept, Wish.IF_ALL_CAN) if kept else (latest_in(arguments.resume_from_checkpoint), Wish.IF_ANOTHER_MUST)
+    saved = latest_in(arguments.output_dir) if resume_from is True else up_to(Path(resume_from), by_epoch)
+    if kept:  # any later ones are of an earlier run
+        saved = {count: checkpoint for count, checkpoint in saved.items() if count < max(kept)}
+    if not saved and not kept:
+        raise ConfigError(f"there is no checkpoint to resume from in {arguments.output_dir}")
+    return saved | kept, Wish.MUST_RESUME
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from federatedml.errors import ConfigError
 from federatedml.framework.client import Resume
 from federatedml.framework.job import Schedule
 from federatedml.nn._checkpoints import Bookmark, Checkpoint, Lineage
+from federatedml.nn._recovery import Recovery
 from federatedml.nn._steps import Steps, skip_ahead
 
 
@@ -27,6 +28,7 @@ class Course:
     resume: Resume | None
     checkpoint: Checkpoint | None
     lineage: Lineage
+    recovery: Recovery
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
@@ -37,6 +39,12 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         self._random_state: torch.Tensor | None = None
         self._count = 0
         self._round_began = True
+        self._has_news = False
+
+    def take_news(self) -> bool:
+        """Whether a round has ended since this was last asked, and is not the last."""
+        has_news, self._has_news = self._has_news, False
+        return has_news
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
         if self.course is None:
@@ -46,6 +54,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         if checkpoint := self.course.checkpoint:
             self._random_state = checkpoint.rewind(state.global_step, kw["optimizer"], kw["lr_scheduler"])
         trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
+        self.course.recovery.begin(checkpoint.folder if checkpoint else None)
         self._mark()
 
     def on_random_state_loaded(self) -> None:
@@ -109,7 +118,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             control=control,
             state=state,
         )
-        self._round_began = True
+        self._round_began, self._has_news = True, not aggregator.finished
         if aggregator.round > due:  # it caught up, and goes on at the others' step and learning rate
             skip_ahead(kw["lr_scheduler"], schedule.step_at(aggregator.round) - state.global_step)
             self._count, state.global_step = schedule.count_at(aggregator.round), schedule.step_at(aggregator.round)

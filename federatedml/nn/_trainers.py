@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,17 @@ from fate.arch import Context
 from fate.ml.nn.homo.fedavg import FedAVGClient, FedAVGServer
 from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
 
-from federatedml.errors import ConfigError
+from federatedml.errors import ConfigError, PeerError
 from federatedml.framework.client import Resume, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
-from federatedml.framework.wire import Channel, Link
+from federatedml.framework.wire import Channel, Engine, Link, ReliableChannel
 from federatedml.nn._arguments import ONE_PROCESS, refuse_unsupported, schedule_of, settings_of
-from federatedml.nn._checkpoints import Checkpoint, allowing_numpy, folders_in, new_lineage, up_to
+from federatedml.nn._checkpoints import allowing_numpy, new_lineage, on_offer
+from federatedml.nn._recovery import Recovery
 from federatedml.nn._rounds import Course, RoundCallback
 from federatedml.nn._steps import Steps
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
-from federatedml.nn.channel import FateChannel, parties_of
+from federatedml.nn.channel import FateEngine, parties_of
 
 logger = logging.getLogger(__name__)
 
@@ -36,8 +37,9 @@ class _Linked:
     def _linked(self, timeout: float) -> Iterator[None]:
         self._runs += 1
         self._run_ctx = _context_of_run(self.ctx, self._runs)
-        with closing(FateChannel(self._run_ctx)) as channel:
-            self._link = Link(self._route(channel), *parties_of(self.ctx), timeout)
+        parties, me = parties_of(self.ctx)
+        with closing(ReliableChannel(self._route_frames(FateEngine(self._run_ctx)), parties, me, timeout)) as channel:
+            self._link = Link(self._route(channel), parties, me, timeout)
             with self._link.aborting_on_error():
                 yield
 
@@ -45,11 +47,16 @@ class _Linked:
         """The simulator slows and delays messages here."""
         return channel
 
+    def _route_frames(self, engine: Engine) -> Engine:
+        """And emulates a distant peer here."""
+        return engine
+
 
 def tell_of_failure(ctx: Context, error: Exception) -> None:
     """For a client that fails before it has a trainer, so that the others do not wait for it."""
-    with closing(FateChannel(_context_of_run(ctx, 1))) as channel:
-        Link(channel, *parties_of(ctx), Settings.setup_timeout).abort(error)
+    where = (*parties_of(ctx), Settings.setup_timeout)
+    with suppress(PeerError), closing(ReliableChannel(FateEngine(_context_of_run(ctx, 1)), *where)) as channel:
+        Link(channel, *where).abort(error)
 
 
 def _context_of_run(ctx: Context, number: int) -> Context:
@@ -110,7 +117,10 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
         refuse_unsupported(vars(self.args))
         if self.args.world_size > 1:
             raise ConfigError(ONE_PROCESS)
-        checkpoint = self._agree_on_checkpoint(resume_from)
+        recovery = Recovery(self.args.output_dir, self._link.parties.name(self._link.me))
+        held, wish = on_offer(resume_from, self.args, recovery, self._fed_args.aggregate_strategy == "epoch")
+        count = agree_on_checkpoint(self._link, held, wish) if held else None
+        checkpoint = None if count is None else held[count]
         saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
         self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it
         steps, resume = Steps(self), None
@@ -123,25 +133,23 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
                 steps.resume_at(step, torch.from_numpy(stored["shuffled_by"]) if stored else None)
                 view = stack.enter_context(checkpoint.at_step(step))
                 logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
-            self._rounds.course = Course(steps, schedule, resume, checkpoint, new_lineage(checkpoint))
+            self._rounds.course = Course(steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery)
             stack.callback(setattr, self._rounds, "course", None)
             yield view
+        recovery.discard()
 
-    def _agree_on_checkpoint(self, resume_from: str | bool | None) -> Checkpoint | None:
-        """A site that was not told to resume still offers what it has, in case another was."""
-        if resume_from and resume_from is not True:
-            latest = [Path(resume_from)]
-        elif parent := self.args.output_dir if resume_from else self.args.resume_from_checkpoint:
-            latest = folders_in(Path(parent))[-1:]
-        else:
-            latest = []
-        if not latest:
-            if resume_from:
-                raise ConfigError(f"there is no checkpoint to resume from in {self.args.output_dir}")
-            return None
-        held = up_to(latest[0], self._fed_args.aggregate_strategy == "epoch")
-        count = agree_on_checkpoint(self._link, held, wanted=bool(resume_from))
-        return None if count is None else held[count]
+    def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
+        """The loop calls this after each step and epoch, and so after each round."""
+        super()._maybe_log_save_evaluate(*args, **kwargs)
+        course = self._course
+        if course and self._settings and self._settings.recovery and self._rounds.take_news():
+            course.recovery.keep(self.state.global_step, self._write_checkpoint)
+
+    def _write_checkpoint(self, folder: Path) -> None:
+        self.save_model(str(folder), _internal_call=True)
+        self._save_optimizer_and_scheduler(str(folder))
+        self._save_rng_state(str(folder))
+        self.state.save_to_json(str(folder / "trainer_state.json"))
 
     def _inner_training_loop(self, batch_size: int | None = None, args: Any = None, **kwargs: Any) -> Any:
         if (course := self._course) is None:

@@ -31,7 +31,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         super().__init__(ctx, settings.scheme)
         self._link, self._model = link, TorchModel(module)
         self._executor = start_client(link, settings, rounds, self._model, samples, Site.find(), resume)
-        self._board = Board(ctx, self._executor.plan)
+        self._board = Board(ctx, self._executor.plan, link.bytes_moved, self._executor.is_pinned)
         self._losses: list[torch.Tensor] = []
         self.last_round = ClientRound(self.round)
         self.start_clock()
@@ -76,7 +76,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
     def finish(self) -> None:
         self._executor.finish()
-        self._board.close(self._link.bytes_sent + self._link.bytes_received)
+        self._board.close(self._link.bytes_moved)
 
 
 class AggregatorServer(Aggregator):  # type: ignore[misc]
@@ -84,7 +84,7 @@ class AggregatorServer(Aggregator):  # type: ignore[misc]
         super().__init__(ctx)
         self._link = link
         self._aggregator = start_arbiter(link)
-        self._board = Board(ctx, self._aggregator.plan)
+        self._board = Board(ctx, self._aggregator.plan, link.bytes_moved)
         self.rounds = self._aggregator.plan.rounds - self._aggregator.plan.rounds_done
 
     def model_aggregation(self, ctx: Context) -> None:
@@ -93,4 +93,4 @@ class AggregatorServer(Aggregator):  # type: ignore[misc]
 
     def finish(self) -> None:
         self._aggregator.finish()
-        self._board.close(self._link.bytes_sent + self._link.bytes_received)
+        self._board.close(self._link.bytes_moved)

@@ -19,6 +19,7 @@ from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule
 from federatedml.nn._arguments import SecureFedArguments, refuse_unsupported, schedule_of, settings_of
 from federatedml.nn._checkpoints import folders_in
+from federatedml.nn._recovery import Recovery
 
 _GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
 
@@ -51,17 +52,12 @@ class RunnerConf:
     def load_data(self, path: Path) -> Any:
         return self._runner._prepare_data(str(path), path.name)  # noqa: SLF001 - FATE has no public way
 
-    def training_arguments(self, output_dir: str | None, saved_model: str | None) -> TrainingArguments:
+    def training_arguments(self, output_dir: str | None, saved_model: str | None, party: str) -> TrainingArguments:
         conf = self._training_conf()
         dir_warning(conf)
         conf.update(output_dir=output_dir or "./", resume_from_checkpoint=None)
-        if saved_model is not None and (checkpoints := folders_in(Path(saved_model))):
-            conf["resume_from_checkpoint"], last = saved_model, len(checkpoints) - 1
-            index = conf.get("checkpoint_idx")
-            if not Path(saved_model, "pytorch_model.bin").exists():  # the site was killed, and may lack the latest
-                conf["checkpoint_idx"] = last if index is None else min(index, last)
-            elif index is not None:
-                whole("checkpoint_idx, with the checkpoints that this site has,", index, 0, last)
+        if saved_model is not None:
+            conf.update(_resumption(Path(saved_model), conf.get("checkpoint_idx"), party))
         with _blaming("training_args_conf"):
             return TrainingArguments(**conf)
 
@@ -129,6 +125,19 @@ class RunnerConf:
         if self.settings is not None and not self.local_mode:
             refuse_unsupported(conf)
         return conf
+
+
+def _resumption(saved_model: Path, index: int | None, party: str) -> dict[str, Any]:
+    """Where this site's checkpoints are, and which one it must resume from, if any."""
+    kept = Recovery(str(saved_model), party).folder
+    parent = kept if index is None and folders_in(kept) else saved_model
+    if (last := len(folders_in(parent)) - 1) < 0:
+        return {}
+    if not (saved_model / "pytorch_model.bin").exists():  # the site was killed, and may lack the latest
+        index = last if index is None else min(index, last)
+    elif index is not None:
+        whole("checkpoint_idx, with the checkpoints that this site has,", index, 0, last)
+    return {"resume_from_checkpoint": str(parent), "checkpoint_idx": index}
 
 
 def _require_type(key: str, value: object, parameter: inspect.Parameter) -> None:

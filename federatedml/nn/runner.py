@@ -36,7 +36,13 @@ class SecureRunner(DefaultRunner):  # type: ignore[misc]
         saved_model: str | None = None,
         stage: str = "train",
     ) -> SecureFedAVGClient:
-        self.training_args = self._conf.training_arguments(output_dir, saved_model if stage == "train" else None)
+        resumable = saved_model if stage == "train" else None
+        party = (
+            ""
+            if resumable is None or self.local_mode
+            else " ".join(map(str, self.get_context().federation.local_party))
+        )
+        self.training_args = self._conf.training_arguments(output_dir, resumable, party)
         torch.manual_seed(self.training_args.seed)  # the trainer would seed only after the model is built
         model = self._conf.new_model()
         resumes = self.training_args.resume_from_checkpoint and self.training_args.checkpoint_idx is not None

@@ -30,7 +30,8 @@ def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     assert 0 < times["low"] <= times["median"] <= times["high"]
     assert all(row["client_peak"] > 0 for row in figures["memory"].values())
     assert len(figures["scaling"]) == 3
-    assert output.count("\n| ---") == 4
+    assert output.count("\n| ---") == 5
+    assert all(0 < share["median"] <= 1 for share in figures["link"].values())
 
 
 @pytest.mark.extras

@@ -94,6 +94,12 @@ def test_an_emulated_link_holds_bytes_to_its_rate_and_says_so(tmp_path):
     assert report["link"] in report["output"]
 
 
+def test_latency_delays_each_exchange(tmp_path):
+    report = simulate(tmp_path, "--rounds", 2, "--clients", 2, "--latency", "200ms", "--bandwidth", "100Mbit")
+    assert all(row["wait_s"] >= 2 * 0.2 for row in report["rounds"])
+    assert report["link"] == "emulated, 100 Mbit/s, 200 ms round trip"
+
+
 def write_split(folder, frame, names=("a.csv", "b.csv", "t.csv")):
     frame = frame.sample(frac=1, random_state=0)
     for index, name in enumerate(names):
@@ -153,6 +159,7 @@ def test_the_job_file_that_runs_on_flow_runs_here_too(tmp_path):
         (["--drop", "5@1"], "clients are 0 to 4"),
         (["--drop", "1"], "CLIENT@ROUND"),
         (["--bandwidth", "40MB"], "such as 500kbit"),
+        (["--latency", "100"], "such as 100ms"),
         (["--data", "a.csv"], "two or more"),
         (["--data", "a.csv", "b.csv"], "cannot read a.csv"),
         (["--task", "regression"], "needs --data"),

@@ -151,20 +151,31 @@ def test_metrics_keep_boards_contract(flow, role, party_id):
     assert all(len(record["name"]) <= 30 for record in records)
     [summary], rounds = by_type["summary"], by_type["data_split"]
     assert all(map(is_flat_and_finite, [summary, *rounds]))
-    assert [row["round"] for row in rounds] == [*range(1, 11), "total"]
+    assert [row["round"] for row in rounds] == [row["index"] for row in rounds] == [*range(1, 11), "total"]
     assert len({tuple(row) for row in rounds}) == 1
     assert {"scheme": "flashe", "bits": 16, "clients": 3, "parameters": 193}.items() <= summary.items()
     assert len(re.findall(r"\[INFO\].* round \d+/10: ", flow.log(flow.job, role, party_id))) == 10
     if role == "arbiter":
         assert not by_type["loss"]
         assert "loss" not in json.dumps(records)
-        assert set(rounds[0]) == {"round", "participants", "bytes_in", "bytes_out", "seconds", "crypto_seconds"}
+        assert set(rounds[0]) == {
+            "index",
+            "round",
+            "participants",
+            "bytes_in",
+            "bytes_out",
+            "seconds",
+            "crypto_seconds",
+        }
         return
     points = [point for data in by_type["loss"] for point in data]
-    assert [point["step"] for point in points] == list(range(10))
+    assert [point["step"] for point in points] == list(range(1, 11))
     assert points[0]["metric"] > points[-1]["metric"] == summary["global_loss"] > 0
     assert {"participants": "0-2", "masking": "double", "clipped_share": 0}.items() <= rounds[0].items()
-    assert summary["total_bytes"] > rounds[-1]["bytes_up"] == sum(row["bytes_up"] for row in rounds[:-1])
+    assert rounds[-1]["bytes_up"] == sum(row["bytes_up"] for row in rounds[:-1])
+    assert summary["round_bytes"] == rounds[-1]["bytes_up"] + rounds[-1]["bytes_down"]
+    assert summary["total_bytes"] > summary["round_bytes"] + summary["setup_bytes"] > summary["round_bytes"] + 4 * 193
+    assert {"verified": "yes", "pairwise": "no", "pinned": "no"}.items() <= summary.items()
 
 
 def test_the_key_is_nowhere_in_flows_home(flow):

@@ -7,6 +7,7 @@ import copy
 import hashlib
 import threading
 from collections import defaultdict, deque
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -63,7 +64,7 @@ class Died(BaseException):
 class Network:
     def __init__(self, intercept=None):
         self.queues, self.changed, self.log = defaultdict(deque), threading.Condition(), []
-        self.intercept = intercept  # (sender, receiver, message) -> a replacement, or None to leave it
+        self.intercept = intercept  # (sender, receiver, message) -> another message or bytes, or None to leave it
         self.dead = set()
         self.now, self.parties, self._waits = 0.0, set(), {}
 
@@ -104,7 +105,7 @@ class Endpoint:
     network: Network
     me: int
 
-    def send(self, peer, lane, data, timeout):
+    def send(self, peer, lane, data):
         if self.me in self.network.dead:
             return
         try:
@@ -114,7 +115,8 @@ class Endpoint:
             raise
         if changed is LOST:
             return
-        data = encode(changed) if changed else data
+        if changed:
+            data = changed if isinstance(changed, bytes) else encode(changed)
         with self.network.changed:
             self.network.log.append((self.me, peer, data))
             self.network.queues[self.me, peer, lane].append(data)
@@ -127,8 +129,11 @@ class Endpoint:
         senders = self.network.wait(self.me, ready, timeout)
         return (senders[0], self.network.queues[senders[0], self.me, lane].popleft()) if senders else None
 
-    def flush(self, timeout):
+    def flush(self, patience):
         pass
+
+    def trouble(self, peer):
+        return None
 
 
 def parties(clients, arbiter="1", job="job"):
@@ -172,10 +177,11 @@ class Run:
 
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
-    odd=None, sites=None, start=None, samples=None, train=None, check=True, **args,
+    odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
+    `connect(parties, me)` opens another channel than ours.
     A round adds `update(client, round)` to the weights, and then calls `train(model, client, round)`.
     """
     everyone, network = parties(clients, arbiter, job), Network(intercept)
@@ -212,10 +218,11 @@ def federate(
 
     def party(me):
         _this.network, _this.me = network, me
-        link = Link(Endpoint(network, me), everyone, me, args["setup_timeout"])
         try:
-            with link.aborting_on_error():
-                arbiter_main(link) if me == ARBITER else client_main(link)
+            with connect(everyone, me) if connect else nullcontext(Endpoint(network, me)) as channel:
+                link = Link(channel, everyone, me, args["setup_timeout"])
+                with link.aborting_on_error():
+                    arbiter_main(link) if me == ARBITER else client_main(link)
         except BaseException as error:
             run.errors[me] = error
         network.leave(me)

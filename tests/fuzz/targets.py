@@ -3,12 +3,15 @@
 import functools
 import struct
 import zlib
+from contextlib import suppress
 
 import numpy as np
 
+from federatedml import FormatError
 from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.job import Plan, Settings, Terms
 from federatedml.framework.wire import _messages as m
+from federatedml.framework.wire._frames import Frame
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.schemes._scheme import _name_of
@@ -30,6 +33,8 @@ def keyed(scheme_id):
 
 
 def messages(data):
+    with suppress(FormatError):
+        Frame.from_bytes(data)
     if isinstance(message := m.decode(data), m.Hello):
         Plan(Terms.from_json(message.terms), parties(3))
     m.encode(message)
@@ -42,9 +47,16 @@ def message_seeds():
         Settings.parse("fv", {"batch": False, "top_percent": 5, "warmup": [50], "ring_degree": 4096}),
     ]
     hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"") for each in settings]
-    others = [m.Roster(0, (b"a", b"b"), (b"", b"")), m.Keys((b"k",)), m.Snapshot(1, 2, 3), m.Weights(b"w"), m.Bye()]
-    sums = [m.Offer(upload, 1, 2, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why", 1)]
-    return list(map(m.encode, hellos + others + sums))
+    others = [
+        m.Roster(0, (b"a", b"b"), (b"", b"")),
+        m.Keys((b"k",)),
+        m.Snapshot(1, 2, 3),
+        m.Weights(b"w"),
+        m.Bye(),
+        m.Held(bytes(8), 1),
+    ]
+    sums = [m.Offer(upload, 1, 2, 3, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why")]
+    return [*map(m.encode, hellos + others + sums), m.encode(sums[0], checked=True)]
 
 
 def ciphertexts(data):

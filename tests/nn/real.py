@@ -1,6 +1,7 @@
 """Small jobs on a real FATE federation, through the public trainers."""
 
 import faulthandler
+import os
 import sys
 
 import torch
@@ -60,6 +61,7 @@ def serve(ctx):
 def run(logs, client_main, clients=3, arbiter_main=serve, on_event=lambda party, event: None, **options):
     def main(ctx, party, emit):
         faulthandler.dump_traceback_later(100, file=sys.stderr)  # a party that hangs shows where in its log
+        os.chdir(logs)  # the default output_dir
         torch.manual_seed(party + 1)  # every client starts from other weights
         return arbiter_main(ctx) if party == ARBITER else client_main(ctx, party, emit)
 

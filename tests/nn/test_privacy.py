@@ -12,6 +12,7 @@ import torch
 from federatedml.framework.arbiter import add
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Hello, Offer, Piece, decode
+from federatedml.framework.wire._frames import Frame
 from federatedml.nn import SecureFedAVGClient
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.test_tampering import values_of
@@ -64,7 +65,7 @@ def record(logs, aggregator):
         def recording(name, tag, parties):
             frames = pull(name, tag, parties)
             if parties[0][0] != "arbiter":
-                received.append((int(parties[0][1]) - 9999, frames[0]))
+                received.append((int(parties[0][1]) - 9999, bytes(Frame.from_bytes(frames[0]).data)))
             return frames
 
         ctx.federation._pull_bytes = recording

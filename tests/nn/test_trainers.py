@@ -11,9 +11,10 @@ from torch import nn
 
 from federatedml import ConfigError, FlasheError, PeerError
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Lane, Piece, decode, encode
+from federatedml.framework.wire import Lane, Piece, ReliableChannel, decode, encode
+from federatedml.framework.wire._frames import Pace
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
-from federatedml.nn.channel import _FRAME, FateChannel
+from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
@@ -92,21 +93,36 @@ def test_schedules_end_on_one_model_and_a_trainer_can_run_twice(training, fed, r
 
 
 def test_messages_of_any_size_cross_fate_whole_and_in_order(tmp_path):
-    messages = [os.urandom(size) for size in (1, _FRAME - 1, _FRAME, _FRAME + 1, 3 * _FRAME)]
+    frame = Pace.frame_bytes
+    messages = [os.urandom(size) for size in (1, frame - 1, frame, frame + 1, 3 * frame)]
 
     def client(ctx, number, emit):
-        channel = FateChannel(ctx)
+        channel = ReliableChannel(FateEngine(ctx), *parties_of(ctx), 60)
         for message in messages:
-            channel.send(ARBITER, Lane.BULK, message, 60)
+            channel.send(ARBITER, Lane.BULK, message)
         channel.flush(60)
 
     def arbiter(ctx):
-        channel = FateChannel(ctx)
-        return [channel.receive([1], Lane.BULK, 60)[1] for _ in messages] == messages, channel.receive(
-            [1], Lane.BULK, 0.1
-        )
+        channel = ReliableChannel(FateEngine(ctx), *parties_of(ctx), 60)
+        received = [channel.receive([1], Lane.BULK, 60)[1] for _ in messages]
+        return received == messages, channel.receive([1], Lane.BULK, 0.1)
 
     assert run(tmp_path, client, 2, arbiter)[ARBITER] == (True, None)
+
+
+def test_the_first_release_and_this_one_hear_each_other_and_say_that_they_differ(tmp_path):
+    """That release sent bare messages under these names and tags, and read a version in their fifth byte."""
+
+    def old_client(ctx, number, emit):
+        tag, arbiter = ctx.sub_ctx("flashe").indexed_ctx(1).namespace.federation_tag + ".0", [("arbiter", "9998")]
+        ctx.federation.push_bytes(b"FLMS\x01\x09", "flashe_up_control", tag, arbiter)
+        return ctx.federation.pull_bytes("flashe_down_control", tag, arbiter)[0][:5]
+
+    def arbiter(ctx):
+        with pytest.raises(PeerError, match="protocol version 1, and this party has 2: install one release"):
+            serve(ctx)
+
+    assert run(tmp_path, old_client, 2, arbiter)[0] == b"FLMS\x02"
 
 
 def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_saved(tmp_path):
@@ -114,10 +130,10 @@ def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_save
         def _route(self, channel):
             send = channel.send
 
-            def forge(peer, lane, data, timeout):
+            def forge(peer, lane, data):
                 if isinstance(message := decode(data), Piece) and message.ciphertext.round_index == 2:
                     data = encode(shifted(message, 1))
-                send(peer, lane, data, timeout)
+                send(peer, lane, data)
 
             channel.send = forge
             return channel

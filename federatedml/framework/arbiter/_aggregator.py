@@ -1,20 +1,20 @@
 """The aggregator, on the arbiter: it adds ciphertexts that it cannot read, a piece at a time."""
 
 import secrets
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from federatedml.encoding import decode_positions
-from federatedml.errors import DataError, KeyMismatchError, PeerError
+from federatedml.errors import PeerError
 from federatedml.framework.arbiter._attendance import Attendance
 from federatedml.framework.arbiter._coordinator import choose_masking, coordinate
+from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
-from federatedml.framework.wire import Link, Offer, Piece, Total
+from federatedml.framework.wire import Blobs, FaultError, Link, Offer, Piece, Total
 from federatedml.kernel import Array
-from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import MAX_ATTEMPTS, Masking, Span, Stream, purpose
 from federatedml.secureprotol.tags import PRIME
 
@@ -40,123 +40,125 @@ def start_arbiter(link: Link) -> "Aggregator":
 class Aggregator:
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self.plan = link, plan
-        self._attendance = Attendance(link, plan)
+        self._attendance, self._inspector = Attendance(link, plan), Inspector(link, plan)
         self._round = 0
-        self._open_with(Stream.SAMPLES, self._attendance.following)
+        self._open_with(Stream.SAMPLES, range(plan.clients))
         if plan.terms.resumes_after is not None:  # checkpoints that differ are averaged
-            offers = dict(self._attendance.roll_call(0, Stream.LOSS, self._attendance.following))
-            self._add_up(offers, [], self._sum(offers.items()), plan.masking(), None)
-        self._round = plan.rounds_done
+            offers = self._offers(Stream.LOSS, range(plan.clients))
+            self._add_up(offers, [], 0, plan.masking(), _announced(offers))
+        self._round, self._attendance.needed = plan.rounds_done, plan.min_clients
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"
 
     def aggregate(self) -> ArbiterRound:
-        """One round of Algorithm 1's ServerCoordinate."""
+        """One round of Algorithm 1's ServerCoordinate.
+
+        Uploads are scaled for those who opened the round. If one of them then drops out, its
+        ranges could drown the others' values, so they go through the round again without it.
+        """
         link, started = self._link, self._link.own_time()
         received, sent, waited = link.bytes_received, link.bytes_sent, link.waited
         self._round += 1
-        invited: Collection[int] = self._attendance.following
+        invited = tuple(sorted(self._attendance.following))
         for attempt in range(MAX_ATTEMPTS):
-            invited, is_done = self._attempt(attempt, invited)
-            if is_done:
+            masking, positions = self.plan.masking(), None
+            if self.plan.opens(self._round):
+                invited, masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), invited)
+            offers = self._offers(Stream.LOSS.of_attempt(attempt), invited)
+            unread = _announced(offers)
+            spans = self.plan.spans(self._round, masking, positions, attempt)
+            if tuple(offers) == invited and self._add_up(offers, spans, attempt, masking, unread):
                 traffic = link.bytes_received - received, link.bytes_sent - sent
                 return ArbiterRound(self._round, invited, *traffic, link.own_time() - started, link.waited - waited)
+            invited = self._call_off(offers, unread, masking)
         raise PeerError(f"clients dropped out of round {self._round} {MAX_ATTEMPTS} times over")
 
     def finish(self) -> None:
         """Sum the clients' proofs that they hold one model. Those who are away get the total too."""
         self._round += 1
-        total = self._sum(self._attendance.roll_call(self._round, Stream.CLOSING, self._attendance.following))
-        self._attendance.broadcast(
-            Total(total.ciphertext, total.tag, Masking.NONE, (), None), set(self._attendance.alive)
-        )
+        offers = self._offers(Stream.CLOSING, self._attendance.following)
+        self._link.send(_total(offers, Masking.NONE), self._attendance.alive)
         self._attendance.see_off()
         self._link.flush()
 
-    def _attempt(self, attempt: int, invited: Collection[int]) -> tuple[tuple[int, ...], bool]:
-        """Returns who uploaded, and whether they were summed.
-
-        Uploads are scaled for those who opened the round. If one of them then drops out, its
-        ranges could drown the others' values, so they go through the round again without it.
-        """
-        attendance, masking, positions = self._attendance, self.plan.masking(), None
-        if self.plan.opens(self._round):
-            invited, masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), invited)
-        offers = dict(attendance.roll_call(self._round, Stream.LOSS.of_attempt(attempt), invited))
-        loss = self._sum(offers.items())
-        present = loss.ciphertext.participants
-        if len(present) < len(invited):
-            attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), None))
-            for client, offer in offers.items():
-                attendance.discard(client, offer)
-            return present, False
-        donor = secrets.choice(present) if attendance.needs_snapshot(self._round) else None
-        self._add_up(offers, self.plan.spans(self._round, masking, positions, attempt), loss, masking, donor)
-        if donor is not None:
-            attendance.relay_snapshot(self._round, donor)
-        return present, True
-
-    def _add_up(
-        self, offers: Mapping[int, Offer], spans: list[Span], loss: Piece, masking: Masking, donor: int | None
-    ) -> None:
-        """Send the sums of the offers, of the update's pieces, and of the pieces of exact values that follow them."""
-        present, parties = loss.ciphertext.participants, self._link.parties
-        pieces = offers[present[0]].pieces
-        if odd := [client for client in present if offers[client].pieces != pieces]:
-            raise PeerError(f"{parties.name(present[0])} and {parties.name(odd[0])} sent uploads of different sizes")
-        self._attendance.broadcast(Total(loss.ciphertext, loss.tag, masking, (), donor))
-        for span in with_progress(spans, len(spans), "added"):
-            self._attendance.broadcast(self._sum(self._uploads(span, present)))
-        for _ in range(pieces - len(spans)):
-            self._attendance.broadcast(self._sum((client, self._link.expect(Piece, client)) for client in present))
+    def _offers(self, stream: int, invited: Collection[int]) -> dict[int, Offer]:
+        """Those that came in time and are sound. There are enough, or this raises."""
+        offers = self._attendance.roll_call(self._round, stream, invited)
+        for fault in self._inspector.faults(offers):
+            self._attendance.lose(fault)
+        return self._attendance.quorum(self._round, offers)
 
     def _open_with(
         self, stream: int, invited: Collection[int]
     ) -> tuple[tuple[int, ...], Masking, dict[int, Array] | None]:
         """Sum a few figures. Returns who sent them, the masking, and a sparse round's positions."""
-        coded: dict[int, Buffer] = {}
-
-        def offers() -> Iterator[tuple[int, Offer]]:
-            for client, offer in self._attendance.roll_call(self._round, stream, invited):
-                if purpose(stream) == Stream.RANGES and self.plan.format.sends_positions:
-                    coded[client] = offer.positions
-                yield client, offer
-
-        total = self._sum(offers())
-        positions = None
-        if coded:
-            positions = {client: decode_positions(coded[client], self.plan.layout.size) for client in sorted(coded)}
+        offers, positions = self._offers(stream, invited), None
+        if purpose(stream) == Stream.RANGES and self.plan.format.sends_positions:
+            positions = {}
+            for client, offer in offers.items():
+                with self._attendance.losing_faulty():
+                    positions[client] = self._inspector.positions(client, offer)
+            offers = self._attendance.quorum(self._round, offers)
         masking = choose_masking(self.plan, positions)
-        listed = tuple(coded[client] for client in sorted(coded))
-        self._attendance.broadcast(Total(total.ciphertext, total.tag, masking, listed, None))
-        return total.ciphertext.participants, masking, positions
+        listed = tuple(offers[client].positions for client in positions or ())
+        self._attendance.broadcast(_total(offers, masking, listed))
+        return tuple(offers), masking, positions
 
-    def _uploads(self, span: Span, present: Iterable[int]) -> Iterator[tuple[int, Piece]]:
-        """Each client's piece, lined up by coordinate. One is in memory at a time."""
+    def _add_up(
+        self, offers: Mapping[int, Offer], spans: list[Span], attempt: int, masking: Masking, unread: dict[int, int]
+    ) -> bool:
+        """Send the sums of the offers, the update's pieces and the exact ones. False if a client was found at fault."""
+        attendance, offer = self._attendance, next(iter(offers.values()))
+        spans = spans + self.plan.exact_spans(self._round, attempt, offer.exact)
+        if offer.pieces != len(spans):
+            raise PeerError(f"the clients announced {offer.pieces} pieces, where the round has {len(spans)}")
+        sums: Iterable[Piece] = (self._sum(span, unread) for span in with_progress(spans, len(spans), "added"))
+        if self.plan.allows_dropouts:
+            try:
+                sums = list(sums)  # nothing goes out until all has proved sound
+            except FaultError as fault:
+                attendance.lose(fault)
+                return False
+        donor = secrets.choice(list(offers)) if attendance.needs_snapshot(self._round) else None
+        attendance.broadcast(_total(offers, masking, donor=donor))
+        for piece in sums:
+            attendance.broadcast(piece)
+        if self._round == self.plan.rounds:
+            attendance.needed = self.plan.closing_quorum(len(offers))
+        if donor is not None:
+            attendance.relay_snapshot(self._round, donor)
+        return True
+
+    def _call_off(self, offers: Mapping[int, Offer], unread: Mapping[int, int], masking: Masking) -> tuple[int, ...]:
+        """A total over fewer clients than opened the round tells those to go through it again. Returns them."""
+        for client in self._attendance.alive & unread.keys():
+            with self._attendance.losing_faulty():
+                for _ in range(unread[client]):
+                    self._link.collect(Piece, client)
+        left = self._attendance.quorum(self._round, offers)
+        self._attendance.broadcast(_total(left, masking))
+        return tuple(left)
+
+    def _sum(self, span: Span, unread: dict[int, int]) -> Piece:
+        """Of each client's next piece, lined up by coordinate. One is in memory at a time."""
         if span.covered is not None:
             place = np.empty(span.width, np.int64)
             place[span.covered] = np.arange(span.length)
-        for client in present:
-            piece = self._link.expect(Piece, client)
-            header = piece.ciphertext.header
-            length = span.width if span.positions is None else len(span.positions[client])
-            if (header.stream, header.round_index, header.start, header.length) != (
-                span.stream, span.round_index, span.start, length
-            ):  # fmt: skip
-                raise PeerError(f"{self._link.parties.name(client)} sent a piece that is not of this round's update")
-            if span.positions is not None:
-                piece = Piece(piece.ciphertext.widened(place[span.positions[client]], span.length), piece.tag)
-            yield client, piece
 
-    def _sum(self, shares: Iterable[tuple[int, Piece | Offer]]) -> Piece:
-        total = None
-        for client, share in shares:
-            piece = Piece(share.ciphertext, share.tag)
-            try:
-                if piece.ciphertext.participants != (client,):
-                    raise DataError("it is in another client's name")
-                total = piece if total is None else add(total, piece)
-            except (DataError, KeyMismatchError) as error:
-                raise PeerError(f"the upload of {self._link.parties.name(client)} cannot be added: {error}") from None
-        if total is None:
-            raise PeerError("no client sent anything to add")
-        return total
+        def piece_of(client: int) -> Piece:
+            piece = (self._link.collect if self.plan.allows_dropouts else self._link.expect)(Piece, client)
+            unread[client] -= 1
+            self._inspector.check(client, piece.ciphertext, span)
+            if span.positions is None:
+                return piece
+            return Piece(piece.ciphertext.widened(place[span.positions[client]], span.length), piece.tag)
+
+        return reduce(add, map(piece_of, unread))
+
+
+def _announced(offers: Mapping[int, Offer]) -> dict[int, int]:
+    return {client: offer.pieces for client, offer in offers.items()}
+
+
+def _total(offers: Mapping[int, Offer], masking: Masking, positions: Blobs = (), donor: int | None = None) -> Total:
+    total = reduce(add, (Piece(offer.ciphertext, offer.tag) for offer in offers.values()))
+    return Total(total.ciphertext, total.tag, masking, positions, donor)

@@ -8,11 +8,13 @@ at most one round of messages waits for it.
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import cast
 
 from federatedml.errors import PeerError
 from federatedml.framework.job import Plan
-from federatedml.framework.wire import Abort, Bye, Lane, Link, Message, Offer, Piece, Snapshot, Weights
+from federatedml.framework.wire import Bye, FaultError, Lane, Link, Message, Offer, Piece, Snapshot, Weights
 
 logger = logging.getLogger(__name__)
 
@@ -22,111 +24,129 @@ _GRACE = 1.0  # seconds that a round waits for a client that missed the last one
 class Attendance:
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._plan = link, plan
-        self.alive = set(range(plan.clients))  # those that have not said that they stopped
+        self.needed = plan.clients  # the fewest that the job can go on with, at this stage
+        self.alive = set(range(plan.clients))  # those that have neither stopped nor been found at fault
         self.following = set(self.alive)  # those that have been sent every sum
         self.returning: set[int] = set()  # those that wait for a snapshot
         self._silent_since: dict[int, int] = {}
         self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
+        self._last_fault: FaultError | None = None
 
-    def roll_call(self, round_index: int, stream: int, among: Collection[int]) -> Iterator[tuple[int, Offer]]:
-        """The offers that come in time. There are at least `min_clients`, or this raises."""
+    def roll_call(self, round_index: int, stream: int, among: Collection[int]) -> dict[int, Offer]:
+        """The offers that come in time."""
 
         def is_due(message: Message) -> bool:
             if not isinstance(message, Offer):
                 return False
             return (message.ciphertext.round_index, message.ciphertext.header.stream) == (round_index, stream)
 
-        needed = self._plan.min_clients if round_index else self._plan.clients
-        present = set()
-        for client, offer in self._gather(among, self.alive, is_due, needed, round_index):
-            if isinstance(offer, Offer):
-                present.add(client)
-                yield client, offer
-        if len(present) < needed:
-            when = f" in round {round_index}, which needs {needed} clients" if round_index else " during set-up"
-            raise self._link.silence(set(range(self._plan.clients)) - present - self.returning, when)
+        self._last_fault = None
+        offers = cast(dict[int, Offer], self._gather(among, self.alive, is_due, self.needed, round_index))
         for client, since in self._silent_since.items():
             if client in self.following and since < round_index <= self._plan.rounds:
                 self.following.remove(client)
                 self._cut_off_in[client] = round_index
+        return offers
 
-    def broadcast(self, message: Message, clients: Collection[int] | None = None) -> None:
-        for client, error in self._link.try_send(message, self.following if clients is None else clients).items():
-            self._lose(client, error)
+    def quorum(self, round_index: int, offers: Mapping[int, Offer]) -> dict[int, Offer]:
+        """The offers of those who are still in the job, if they are enough."""
+        left = {client: offers[client] for client in sorted(offers) if client in self.alive}
+        if len(left) >= self.needed:
+            return left
+        when = f" in round {round_index}, which needs {self.needed} clients" if round_index else " during set-up"
+        if round_index > self._plan.rounds:
+            when = " after the last round"
+        silent = self.alive & self._silent_since.keys()
+        causes = [self._last_fault, self._link.silence(silent, when) if silent else None]
+        raise PeerError("; and ".join(map(str, filter(None, causes))) or f"too few clients are present{when}")
+
+    def broadcast(self, message: Message) -> None:
+        self._link.send(message, self.following)
+
+    def lose(self, fault: FaultError) -> None:
+        """Go on without a client for good, if the job can."""
+        for group in (self.alive, self.following, self.returning):
+            group.discard(fault.peer)
+        if len(self.alive) < self.needed:
+            raise fault
+        self._last_fault = fault
+        logger.warning("going on without a client: %s", fault)
+        self._link.dismiss([fault.peer], fault)
+
+    @contextmanager
+    def losing_faulty(self) -> Iterator[None]:
+        try:
+            yield
+        except FaultError as fault:
+            self.lose(fault)
 
     def needs_snapshot(self, round_index: int) -> set[int]:
         """After the last round everyone who is behind gets one, to find whenever they wake."""
         return self.alive - self.following if round_index == self._plan.rounds else set(self.returning)
 
     def relay_snapshot(self, round_index: int, donor: int) -> None:
+        """Only a whole one is passed on. Otherwise those who wait get another client's, after the next round."""
+
         def is_due(message: Message) -> bool:
             return isinstance(message, Snapshot) and message.round_index == round_index
 
         # The others may already be sending the next round's offers, which have to stay unread.
-        for _, snapshot in list(self._gather([donor], {donor}, is_due, 0, round_index + 1)):
+        snapshot = self._gather([donor], {donor}, is_due, 0, round_index + 1).get(donor)
+        with self.losing_faulty():
             if isinstance(snapshot, Snapshot):
+                pieces = [self._link.collect(Weights, donor) for _ in range(snapshot.pieces)]
                 behind = self.needs_snapshot(round_index)
-                self.broadcast(snapshot, behind)
-                for _ in range(snapshot.pieces):
-                    self.broadcast(self._link.expect(Weights, donor), behind & self.alive)
+                self._link.send(snapshot, behind)
+                for piece in pieces:
+                    self._link.send(piece, behind)
                 if round_index < self._plan.rounds:
-                    self.following |= behind & self.alive
+                    self.following |= behind
                 self.returning.clear()
                 return
         if round_index == self._plan.rounds:
             lost = PeerError("the job ended while this client was away, and no client could send it the model")
-            self._link.abort(lost, self.needs_snapshot(round_index))
-
-    def discard(self, client: int, head: Offer | Snapshot) -> None:
-        for _ in range(head.pieces):
-            self._link.expect(Piece if isinstance(head, Offer) else Weights, client)
+            self._link.dismiss(self.needs_snapshot(round_index) - {donor}, lost)
 
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
-        list(self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds))
+        self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds)
 
     def _gather(
         self, among: Collection[int], heard: set[int], is_due: Callable[[Message], bool], needed: int, round_index: int
-    ) -> Iterator[tuple[int, Message]]:
+    ) -> dict[int, Message]:
         """Wait for one due message from each of `among`, while listening to all of `heard`."""
-        invited, arrived, started = set(among), set[int](), time.monotonic()
-        while awaited := (invited & self.alive) - arrived:
+        invited, arrived, started = set(among), dict[int, Message](), time.monotonic()
+        while awaited := (invited & self.alive) - arrived.keys():
+            if time.monotonic() > started + 2 * self._link.timeout:  # stale messages keep coming
+                break
             worth_waiting = len(arrived) < needed or not awaited <= self._silent_since.keys()
             deadline = started + (self._link.timeout if worth_waiting else min(self._link.timeout, _GRACE))
-            got = self._link.receive(heard - arrived, Lane.CONTROL, deadline)
-            if got is None:
-                break
-            client, message = got
-            self._silent_since.pop(client, None)
-            if client in invited and is_due(message):
-                arrived.add(client)
-                yield client, message
-            else:
-                self._set_aside(client, message, round_index)
-                if time.monotonic() > started + 2 * self._link.timeout:
+            with self.losing_faulty():
+                got = self._link.receive((heard & self.alive) - arrived.keys(), Lane.CONTROL, deadline)
+                if got is None:
                     break
+                client, message = got
+                self._silent_since.pop(client, None)
+                if client in invited and is_due(message):
+                    arrived[client] = message
+                else:
+                    self._set_aside(client, message)
         for client in awaited - self._silent_since.keys():
             logger.warning("%s missed the deadline of round %d", self._link.parties.name(client), round_index)
             self._silent_since[client] = round_index
+        return arrived
 
-    def _set_aside(self, client: int, message: Message, round_index: int) -> None:
+    def _set_aside(self, client: int, message: Message) -> None:
         """Deal with a message that is not the one awaited. A late upload is read and thrown away."""
-        if isinstance(message, Abort) and not message.fatal and round_index:
-            self._lose(client, self._link.surprise(client, message))
-        elif not self._plan.allows_dropouts or not isinstance(message, Offer | Snapshot | Bye):
+        if self.needed == self._plan.clients or not isinstance(message, Offer | Snapshot | Bye):
             raise self._link.surprise(client, message)
-        elif not isinstance(message, Bye):
-            self.discard(client, message)
-            # After an earlier round's offer it has a sum to read and a round to train. A snapshot
-            # sent now would be stale by then, and the client late again.
-            cut_off_in = self._cut_off_in.get(client, 0)
-            is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= cut_off_in
-            if is_waiting and client not in self.following:
-                self.returning.add(client)
-
-    def _lose(self, client: int, error: Exception) -> None:
-        for group in (self.alive, self.following, self.returning):
-            group.discard(client)
-        if len(self.alive) < self._plan.min_clients:
-            raise error
-        logger.warning("going on without a client: %s", error)
+        if isinstance(message, Bye):
+            return
+        for _ in range(message.pieces):
+            self._link.collect(Piece if isinstance(message, Offer) else Weights, client)
+        # After an earlier round's offer it has a sum to read and a round to train. A snapshot
+        # sent now would be stale by then, and the client late again.
+        cut_off_in = self._cut_off_in.get(client, 0)
+        is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= cut_off_in
+        if is_waiting and client not in self.following:
+            self.returning.add(client)

@@ -7,7 +7,19 @@ from collections.abc import Iterable, Mapping
 
 from federatedml.errors import ConfigError, PeerError
 from federatedml.framework.job import Parties, Plan, Terms
-from federatedml.framework.wire import Held, Hello, Keys, Lane, Link, Roster, Snapshot, Weights, as_numbers, numbers_in
+from federatedml.framework.wire import (
+    Held,
+    Hello,
+    Keys,
+    Lane,
+    Link,
+    Roster,
+    Snapshot,
+    Weights,
+    Wish,
+    as_numbers,
+    numbers_in,
+)
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
@@ -73,17 +85,18 @@ def _greet(link: Link) -> tuple[Terms, list[Hello]]:
 
 
 def _latest_held_by_all(parties: Parties, holders: Mapping[int, Held]) -> bytes:
-    """If any client was told to resume, all do."""
-    wanting = [client for client, held in holders.items() if held.wanted]
+    wanting = [client for client, held in holders.items() if held.wish == Wish.MUST_RESUME]
+    counts = {client: set(numbers_in(held.counts)) for client, held in sorted(holders.items())}
+    common = set.intersection(*counts.values())
     if not wanting:
-        return b""
+        all_can = common and sum(held.wish == Wish.IF_ALL_CAN for held in holders.values()) == len(parties.clients)
+        return as_numbers([max(common)] if all_can else [])
     if lacking := set(range(len(parties.clients))) - set(holders):
         raise ConfigError(
             f"{parties.names(wanting)} would resume, but {parties.names(lacking)} was given no checkpoint: "
             "resume at every site, or at none"
         )
-    counts = {client: set(numbers_in(held.counts)) for client, held in sorted(holders.items())}
-    if not (common := set.intersection(*counts.values())):
+    if not common:
         latest = ", ".join(f"{parties.name(client)} at {max(held, default=0)}" for client, held in counts.items())
         raise ConfigError(
             f"the sites have no checkpoint of the same round. Their latest, in epochs or steps, are: {latest}. "

@@ -1,17 +1,19 @@
 """A client's side of one sum: it offers its share, and gets back a total that it has checked."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import itertools
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.encoding import FLOAT32, Figures, Totals, WideCode
+from federatedml.encoding import Figures, Totals, WideCode
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, Link, Message, Offer, Piece, Snapshot, Total
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import Span, Stream
+from federatedml.secureprotol.span import Span, bitmap
 
 
 class FellBehindError(Exception):
@@ -35,17 +37,39 @@ class Sum:
         return self.message.ciphertext.participants
 
 
+class Quorum(NamedTuple):
+    needed: int
+    among: Collection[int]
+
+
 class Exchange:
-    def __init__(self, link: Link, session: Session, stream: int, round_index: int, figures: Figures) -> None:
+    def __init__(
+        self,
+        link: Link,
+        session: Session,
+        stream: int,
+        round_index: int,
+        figures: Figures,
+        quorum: Quorum | None = None,
+    ) -> None:
+        """By default, set-up takes all clients and a round takes `min_clients`."""
         self._link, self._session, self._plan = link, session, session.plan
+        needed = self._plan.min_clients if round_index else self._plan.clients
+        self._quorum = quorum or Quorum(needed, range(self._plan.clients))
         self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
         self._figures = {name: np.ravel(values) for name, values in (figures or {"nothing": 0}).items()}
         digits = self._code.encode(np.concatenate(list(self._figures.values())))
         self._span = Span(stream, round_index, 0, len(digits), self._plan.masking())
         self._share = session.seal(digits, self._span)
 
-    def offer(self, positions: bytes = b"", pieces: Iterable[Message] = (), count: int = 0) -> None:
-        announce(self._link, Offer(self._share.ciphertext, self._share.tag, count, positions), pieces, self._session)
+    def offer(
+        self, positions: bytes = b"", pieces: Iterable[Piece] = (), count: int = 0, exact: "ExactSum | None" = None
+    ) -> None:
+        offer = Offer(self._share.ciphertext, self._share.tag, count, 0, positions)
+        if exact is not None:
+            offer = replace(offer, pieces=count + len(exact.spans), exact=exact.size)
+            pieces = itertools.chain(pieces, exact.pieces())
+        announce(self._link, offer, pieces, self._session)
 
     def total(self) -> Sum:
         plan, round_index = self._plan, self._span.round_index
@@ -55,11 +79,11 @@ class Exchange:
         if not isinstance(reply, Total):
             raise self._link.surprise(ARBITER, reply)
         senders = reply.ciphertext.header.senders
-        needed = plan.min_clients if round_index else plan.clients
-        if senders >> plan.clients or senders.bit_count() < needed:
+        needed, among = self._quorum
+        if senders >> plan.clients or (senders & bitmap(among)).bit_count() < needed:
             raise IntegrityError(
                 f"the arbiter's sum in round {round_index} lists clients {list(reply.ciphertext.participants)}, "
-                f"but it takes at least {needed} of the job's {plan.clients}"
+                f"but it takes at least {needed} of {list(among)}"
             )
         values = self._code.decode(self._session.open(reply, self._span, senders))
         ends = np.cumsum([len(figure) for figure in self._figures.values()])
@@ -78,18 +102,15 @@ class ExactSum:
     """Any number of floats, summed to float32's own precision. Its pieces go with an offer."""
 
     def __init__(self, link: Link, session: Session, round_index: int, attempt: int, values: Array) -> None:
-        self._link, self._session, plan = link, session, session.plan
-        self._code = WideCode(plan.settings.bits, plan.modulus_bits, FLOAT32)
-        each = plan.piece_width // self._code.digits
-        self._parts = [values[at : at + each] for at in range(0, len(values), each)]
-        stream = Stream.EXACT.of_attempt(attempt)
-        self.spans = [
-            Span(stream, round_index, index * plan.piece_width, len(part) * self._code.digits, plan.masking())
-            for index, part in enumerate(self._parts)
-        ]
+        self._link, self._session, self._values, self._code = link, session, values, session.plan.exact_code
+        self.size, self.spans = len(values), session.plan.exact_spans(round_index, attempt, len(values))
 
     def pieces(self) -> Iterator[Piece]:
-        return map(self._session.seal, map(self._code.encode, self._parts), self.spans)
+        at = 0
+        for span in self.spans:
+            count = span.width // self._code.digits
+            yield self._session.seal(self._code.encode(self._values[at : at + count]), span)
+            at += count
 
     def total(self, senders: int) -> Array:
         sums = (self._session.open(self._link.expect(Piece), span, senders) for span in self.spans)

@@ -1,7 +1,7 @@
 """The executor, on each client: it turns local training into a round of the federation."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from federatedml.checks import whole
 from federatedml.encoding import Figures, Update, raw_bytes
 from federatedml.errors import IntegrityError, PeerError
-from federatedml.framework.client._exchange import Exchange, FellBehindError, announce
+from federatedml.framework.client._exchange import Exchange, FellBehindError, Quorum, announce
 from federatedml.framework.client._initializer import initialize
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._model import Model
@@ -55,6 +55,7 @@ class Executor:
     def __init__(self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None) -> None:
         self._link, self._session, self._model = link, session, model
         self.plan = plan = session.plan
+        self.is_pinned = session.is_pinned
         self._lookahead = Lookahead(link, session)
         self.state = ClientState.of(model, plan)
         self._update = np.empty_like(self.state.weights)
@@ -69,7 +70,7 @@ class Executor:
         session.end_round()
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
         link.timeout = plan.settings.round_timeout * (6 if plan.allows_dropouts else 2)
-        link.setting = "round_timeout"
+        link.setting, link.checks_sent = "round_timeout", plan.allows_dropouts
 
     @property
     def finished(self) -> bool:
@@ -94,7 +95,9 @@ class Executor:
     def finish(self) -> None:
         """Prove that the whole model, averaged or not, is the one that the others hold."""
         proof = Proof(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
-        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, {"proof": proof.figures})
+        in_last_sum = np.flatnonzero(self.state.senders).tolist()
+        quorum, figures = Quorum(self.plan.closing_quorum(len(in_last_sum)), in_last_sum), {"proof": proof.figures}
+        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, figures, quorum)
         if differing := proof.differing(closing.settle()):
             raise drift(differing)
         self._link.send(Bye())
@@ -108,12 +111,14 @@ class Executor:
         started = self._link.own_time()
         self._session.bind(self.state.shared())
         untrained = Untrained(self._session, self._model, self.state)
+        eligible: Collection[int] = range(self.plan.clients)
         for attempt in range(MAX_ATTEMPTS):
-            with suppress(RedoError):
-                outcome = self._round(
-                    Turn(self.state.round + 1, attempt, self._samples, self._all_samples, loss, untrained)
-                )
+            turn = Turn(self.state.round + 1, attempt, eligible, self._samples, self._all_samples, loss, untrained)
+            try:
+                outcome = self._round(turn)
                 break
+            except RedoError as redo:
+                eligible = redo.left
         else:
             raise PeerError(f"clients dropped out of round {self.state.round + 1} {MAX_ATTEMPTS} times over")
         record = self._record(outcome, started)
@@ -135,8 +140,7 @@ class Executor:
         changes = self.plan.format.average(update, state.memory, sums)
 
         # Apply the mean.
-        took_part = session.client in sums.outcome.total.participants
-        state.advance(update.values, sums.outcome.buffers, changes, took_part)
+        state.advance(update.values, sums.outcome.buffers, changes, sums.outcome.total.participants, session.client)
         session.end_round()
         return sums.outcome
 

@@ -24,7 +24,8 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
     for warning in plan.verdict.warnings:
         logger.warning(warning)
     run_key = RunKey()
-    leader, public_keys, setup = _meet(link, plan, site, run_key)
+    pinned = site.pinned(plan.settings, plan.parties, plan.parties.clients[link.me])
+    leader, public_keys, setup = _meet(link, plan, site, pinned, run_key)
 
     scheme = new_scheme(plan.settings, link.me, plan.clients)
     if link.me == leader:
@@ -39,12 +40,15 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
     peers = set(range(plan.clients)) - {link.me} if plan.verdict.pairwise else set()
     pairwise = {peer: run_key.shared_with(public_keys[peer], setup) for peer in peers}
     session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairwise, setup)
+    session.is_pinned = bool(pinned)
     if plan.terms.resumes_after is None:
         _align(link, session, model, leader)
     return session
 
 
-def _meet(link: Link, plan: Plan, site: Site, run_key: RunKey) -> tuple[int, list[bytes], bytes]:
+def _meet(
+    link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], run_key: RunKey
+) -> tuple[int, list[bytes], bytes]:
     """Swap public keys. Returns the leader, the keys, and a hash of all that this client was shown."""
     parties, me, terms = plan.parties, plan.parties.clients[link.me], plan.terms.to_json()
     agreed = hashlib.sha256(json.dumps([parties.job, parties.clients, parties.arbiter, terms]).encode()).digest()
@@ -52,7 +56,7 @@ def _meet(link: Link, plan: Plan, site: Site, run_key: RunKey) -> tuple[int, lis
     def statement(client: int, public_key: bytes) -> bytes:
         return b"flashe/v1/hello\0" + agreed + client.to_bytes(8, "little") + public_key
 
-    identity, pinned = site.identity(me), site.pinned(plan.settings, parties, me)
+    identity = site.identity(me)
     _check_own_key(identity, pinned, me.party_id)
     link.send(Hello(terms, run_key.public, identity.sign(statement(link.me, run_key.public)) if identity else b""))
 

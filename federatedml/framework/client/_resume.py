@@ -11,7 +11,7 @@ from federatedml.framework.client._model import Model
 from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState
-from federatedml.framework.wire import Held, Link, as_numbers, numbers_in
+from federatedml.framework.wire import Held, Link, Wish, as_numbers, numbers_in
 from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
@@ -25,11 +25,11 @@ class Resume:
     stored: Arrays | None  # `ClientState.stored`; None for a checkpoint that lacks it, and may be from mid-round
 
 
-def agree_on_checkpoint(link: Link, counts: Collection[int], wanted: bool) -> int | None:
-    """The latest of these counts that every client has a checkpoint of, or None if none was told to resume."""
-    link.send(Held(as_numbers(counts), wanted))
+def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish) -> int | None:
+    """The latest of these counts that every client has a checkpoint of, or None if the run starts afresh."""
+    link.send(Held(as_numbers(counts), wish))
     chosen = numbers_in(link.expect(Held).counts)
-    if not chosen and not wanted:
+    if not chosen and wish != Wish.MUST_RESUME:
         return None
     if len(chosen) != 1 or chosen[0] not in counts:
         raise IntegrityError("the arbiter chose a checkpoint that this client did not offer")
@@ -60,7 +60,7 @@ class Reunion:
         mean = ExactMean({name: averaged[name] for name in differing}, {})
         exact = ExactSum(link, session, 0, 0, mean.values * weight)
         exchange = Exchange(link, session, Stream.LOSS, 0, {})
-        exchange.offer(pieces=exact.pieces(), count=len(exact.spans))
+        exchange.offer(exact=exact)
         for name, array in mean.tensors(exact.total(exchange.total().senders)).items():
             averaged[name][...] = array
         state.put_into(self._model)

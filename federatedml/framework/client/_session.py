@@ -33,6 +33,7 @@ class Session:
         # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
         # clients that were told different stories cannot be in one sum that passes.
         self.transcript = setup
+        self.is_pinned = False  # whether the other clients' identities were checked
         self.history: list[bytes] = []  # the transcript at the end of each round, from round 0
         self._secret, self._pairwise = secret, pairwise
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
@@ -65,8 +66,8 @@ class Session:
                 raise DataError("its tag is wrong")
         except (DataError, FormatError, KeyMismatchError) as error:
             raise IntegrityError(
-                f"the arbiter's sum in round {span.round_index} failed verification ({error}): it was altered, "
-                "or the clients were shown different sums. The last good model is kept"
+                f"the sum in round {span.round_index} failed verification ({error}). Either the arbiter altered it or "
+                "showed the clients different sums, or a client sent a wrong upload. The last good model is kept"
             ) from None
         return values
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,27 +22,37 @@ class ClientState:
     weights: Array  # the last good global model
     buffers: dict[str, Array]
     memory: Memory
+    senders: Array  # for each client, whether it was in the last sum
 
     @classmethod
     def of(cls, model: Model, plan: Plan) -> "ClientState":
         weights = np.empty(plan.layout.size, plan.layout.dtype)
         model.read(weights)
-        return cls(plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory())
+        return cls(
+            plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory(), np.ones(plan.clients, bool)
+        )
 
     def put_into(self, model: Model) -> None:
         model.write(self.weights)
         model.write_buffers(self.buffers)
 
-    def advance(self, mean: Array, buffers: Arrays, changes: Memory, took_part: bool) -> None:
+    def advance(self, mean: Array, buffers: Arrays, changes: Memory, senders: Collection[int], me: int) -> None:
         """What a client held back is still owed only if the rest of its update was summed."""
         self.weights += mean
         self.buffers |= buffers
-        self.memory |= changes if took_part else Memory(changes.shared)
+        self.memory |= changes if me in senders else Memory(changes.shared)
+        self.senders = np.isin(np.arange(len(self.senders)), list(senders))
         self.round += 1
 
     def shared(self) -> list[Array]:
         """What is alike at every client. First come the buffers' shapes, which training may change."""
-        return [shapes_of(self.buffers), *self.memory.shared.values(), self.weights, *self.buffers.values()]
+        return [
+            shapes_of(self.buffers),
+            self.senders,
+            *self.memory.shared.values(),
+            self.weights,
+            *self.buffers.values(),
+        ]
 
     def adopted(self, round_index: int, shared: Array) -> "ClientState":
         """The state that the bytes of another client's `shared` make with our own memory."""
@@ -56,12 +66,13 @@ class ClientState:
 
         try:
             shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
+            senders = take(self.senders)
             memory = Memory({name: take(array) for name, array in self.memory.shared.items()}, self.memory.own)
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, memory)
+        return ClientState(round_index, weights, buffers, memory, senders)
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""

@@ -1,6 +1,5 @@
 """A client's side of one round's sums: the part of a round that every format shares."""
 
-import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +24,9 @@ _THREADED_FROM = 2**22  # values; below this, starting threads costs more than i
 class RedoError(Exception):
     """A client dropped out after it had opened the round, so the others go through the round again."""
 
+    def __init__(self, left: tuple[int, ...]) -> None:
+        self.left = left
+
 
 @dataclass(frozen=True)
 class Turn:
@@ -32,6 +34,7 @@ class Turn:
 
     round_index: int
     attempt: int
+    eligible: Collection[int]  # each attempt is among those who were left from the last
     samples: int
     all_samples: float
     loss: float
@@ -77,6 +80,10 @@ class RoundSums:
         self._lookahead.before_upload(self.round_index, self._turn.attempt)
         figures = {**figures, "samples": self._turn.samples, **self._turn.untrained.figures}
         self._opening = opening = self._exchange(Stream.RANGES, figures).settle(coded)
+        if not set(opening.participants) <= set(self._turn.eligible):
+            raise IntegrityError(
+                f"the arbiter took a client back into round {self.round_index} after it had dropped out"
+            )
         self.share = opening.totals["samples"].item() / self._turn.all_samples
         if positions is not None:
             self._learn_positions(opening, positions, coded)
@@ -94,8 +101,7 @@ class RoundSums:
         )
         if self.client in invited:
             spans = self._spans([self.client])
-            pieces = itertools.chain(self._encrypt(update, codec, spans), exact.pieces())
-            exchange.offer(pieces=pieces, count=len(spans) + len(exact.spans))
+            exchange.offer(pieces=self._encrypt(update, codec, spans), count=len(spans), exact=exact)
         uploaded_at = self._link.own_time()
 
         spans = self._spans(invited)
@@ -103,7 +109,7 @@ class RoundSums:
         total = exchange.total()
         if total.participants != invited:
             self._session.remember(total.message)
-            raise RedoError
+            raise RedoError(total.participants)
         self._lookahead.during_download(self.round_index)
         self._decrypt(update, codec, spans, total.senders)
         averaged = buffers.tensors(exact.total(total.senders))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from federatedml.checks import size_text
 from federatedml.encoding import (
+    FLOAT32,
     Aciq,
     BySenders,
     Codec,
@@ -17,6 +18,7 @@ from federatedml.encoding import (
     Quantizer,
     TopK,
     Unquantized,
+    WideCode,
     modulus_bits,
 )
 from federatedml.errors import ConfigError
@@ -42,6 +44,7 @@ class Plan:
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
         scheme = new_scheme(self.settings, 0, self.clients)
         self.verifies = self.settings.verify and scheme.encrypts
+        self.exact_code = WideCode(self.settings.bits, self.modulus_bits, FLOAT32)
         self.piece_width = scheme.piece_width
         self.upload_bytes = scheme.value_bytes * self.layout.size * self.format.percent(1) / 100
         self.require_room(copies=2)
@@ -70,6 +73,23 @@ class Plan:
             within = None if positions is None else _within(positions, start, width)
             spans.append(Span(Stream.UPDATE.of_attempt(attempt), round_index, start, width, masking, within))
         return spans
+
+    def exact_spans(self, round_index: int, attempt: int, values: int) -> list[Span]:
+        """The pieces that follow them. Each holds the digits of whole values."""
+        digits, stream = self.exact_code.digits, Stream.EXACT.of_attempt(attempt)
+        each = self.piece_width // digits
+        return [
+            Span(stream, round_index, index * self.piece_width, min(each, values - at) * digits, self.masking())
+            for index, at in enumerate(range(0, values, each))
+        ]
+
+    def closing_quorum(self, in_last_sum: int) -> int:
+        """How many of the last sum's senders must vouch for the model.
+
+        Another sum of that round would be of a later attempt, among `min_clients` of those senders who did
+        not take this one. If this many took it, too few are left.
+        """
+        return min(self.min_clients, in_last_sum - self.min_clients + 1) if self.allows_dropouts else self.clients
 
     def require_room(self, copies: int) -> None:
         """FATE's queues hold an upload and its sum whole, however small the pieces are."""

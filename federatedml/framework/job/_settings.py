@@ -14,7 +14,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
 _PAPER_WARMUP = (80.0, 40.0, 20.0)
 _MONTH = 30 * 24 * 3600
-_LOCAL_KEYS = ("precompute", "precompute_mb")  # the only ones on which clients may differ
+_LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
 
 
 def _warmup(name: str, value: object) -> tuple[float, ...]:
@@ -52,6 +52,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "setup_timeout": partial(positive, high=_MONTH),
     "round_timeout": partial(positive, high=_MONTH),
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
+    "recovery": flag,
     "verify": flag,
     "pairwise": _auto_or_flag,
     "allow_shared_arbiter": flag,
@@ -74,6 +75,7 @@ class Settings:
     setup_timeout: float = 600.0
     round_timeout: float = 3600.0
     min_clients: int | None = None
+    recovery: bool = True
     verify: bool = True
     pairwise: bool | str = "auto"
     allow_shared_arbiter: bool = False

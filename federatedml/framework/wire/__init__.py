@@ -1,10 +1,9 @@
 """Messages, and the link that carries them between a client and the arbiter."""
 
-from federatedml.framework.wire._channel import Channel, Lane
+from federatedml.framework.wire._channel import Channel, Engine, FaultError, Lane
 from federatedml.framework.wire._link import Link
 from federatedml.framework.wire._messages import (
-    MAX_MESSAGE_BYTES,
-    Abort,
+    Blobs,
     Bye,
     Held,
     Hello,
@@ -16,8 +15,10 @@ from federatedml.framework.wire._messages import (
     Snapshot,
     Total,
     Weights,
+    Wish,
     as_numbers,
     decode,
     encode,
     numbers_in,
 )
+from federatedml.framework.wire._reliable import ReliableChannel

@@ -1,5 +1,6 @@
 """Messages over a channel: deadlines, failures that name a party, and counts of bytes and time."""
 
+import itertools
 import time
 import traceback
 from collections import deque
@@ -7,42 +8,38 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from federatedml.errors import FlasheError, FormatError, IntegrityError, PeerError
+from federatedml.errors import FlasheError, FormatError, PeerError
 from federatedml.framework.job import ARBITER, Parties
-from federatedml.framework.wire._channel import Channel, Lane
+from federatedml.framework.wire._channel import Channel, FaultError, Lane
 from federatedml.framework.wire._messages import Abort, Message, Piece, Weights, decode, encode
 
 M = TypeVar("M", bound=Message)
 
 _LAST_LOOK = 0.5  # seconds; a process that was paused past its deadline may have mail waiting
-_ABORT_TIMEOUT = 5.0
+_LINGER = 10.0  # seconds
 
 
 class Link:
     def __init__(self, channel: Channel, parties: Parties, me: int, timeout: float) -> None:
         self.parties, self.me = parties, me
-        self.timeout = timeout  # for sending, and for `expect`
+        self.timeout = timeout  # for `expect`
         self.setting = "setup_timeout"  # the one to raise if a wait is too short
         self.chores: deque[Callable[[], None]] = deque()  # done one by one while nothing has arrived
+        self.checks_sent = False  # with a checksum, by which the arbiter can put damage down to its sender
         self.bytes_sent = self.bytes_received = 0
         self.waited = 0.0
         self._channel = channel
 
-    def send(self, message: Message, peers: Collection[int] = (ARBITER,)) -> None:
-        if failures := self.try_send(message, peers):
-            raise next(iter(failures.values()))
+    @property
+    def bytes_moved(self) -> int:
+        return self.bytes_sent + self.bytes_received
 
-    def try_send(self, message: Message, peers: Collection[int]) -> dict[int, PeerError]:
-        """Send to every peer that can be reached, and return the others."""
-        data, failures = encode(message), {}
+    def send(self, message: Message, peers: Collection[int] = (ARBITER,)) -> None:
+        data = encode(message, self.checks_sent)
         with self._waiting():
             for peer in peers:
-                try:
-                    self._channel.send(peer, _lane(type(message)), data, self.timeout)
-                    self.bytes_sent += len(data)
-                except PeerError as error:
-                    failures[peer] = error
-        return failures
+                self._channel.send(peer, _lane(type(message)), data)
+                self.bytes_sent += len(data)
 
     def receive(self, peers: Collection[int], lane: Lane, deadline: float) -> tuple[int, Message] | None:
         with self._waiting():
@@ -59,7 +56,7 @@ class Link:
         try:
             return peer, decode(data)
         except FormatError as error:
-            raise FormatError(f"{self.parties.name(peer)} sent bad bytes: {error}") from None
+            raise self.fault(peer, f"sent bad bytes: {error}") from None
 
     def expect(self, kind: type[M], peer: int = ARBITER) -> M:
         """The peer's next message, which has to be of this kind and in time."""
@@ -67,6 +64,15 @@ class Link:
         if not isinstance(message, kind):
             raise self.surprise(peer, message)
         return message
+
+    def collect(self, kind: type[M], peer: int) -> M:
+        """A piece that was sent ahead of the message that announced it, and so has to be here already."""
+        got = self.receive([peer], _lane(kind), time.monotonic())
+        if got is None:
+            raise self.fault(peer, "sent fewer pieces than it announced")
+        if not isinstance(got[1], kind):
+            raise self.surprise(peer, got[1])
+        return got[1]
 
     def next_from(self, peer: int, lane: Lane) -> Message:
         for patience in (self.timeout, _LAST_LOOK):
@@ -79,33 +85,35 @@ class Link:
         return time.perf_counter() - self.waited
 
     def silence(self, peers: Collection[int], when: str) -> PeerError:
-        return PeerError(
-            f"{self.parties.names(peers)} sent nothing for {self.timeout:g} s{when}: "
-            f"see that party's log, or raise {self.setting} if it is only slow"
-        )
+        silent = f"{self.parties.names(peers)} sent nothing for {self.timeout:g} s{when}"
+        if troubles := [trouble for peer in sorted(peers) if (trouble := self._channel.trouble(peer))]:
+            return PeerError(f"{'; '.join(troubles)}. {silent}: that party, its broker or the network is down")
+        return PeerError(f"{silent}: see that party's log, or raise {self.setting} if it is only slow")
 
-    def surprise(self, peer: int, message: Message) -> FlasheError:
+    def fault(self, peer: int, what: str) -> FaultError:
+        return FaultError(peer, f"{self.parties.name(peer)} {what}")
+
+    def surprise(self, peer: int, message: Message) -> FaultError:
         if isinstance(message, Abort):
             reason = "".join(letter if letter.isprintable() else " " for letter in message.reason[:1000])
-            return PeerError(f"{self.parties.name(peer)} stopped: {reason}")
-        return PeerError(f"{self.parties.name(peer)} sent a {type(message).__name__} message out of turn")
+            return self.fault(peer, f"stopped: {reason}")
+        return self.fault(peer, f"sent a {type(message).__name__} message out of turn")
 
     def flush(self) -> None:
+        """Give our last messages time to arrive. Nothing depends on them but how soon the others can leave."""
         with self._waiting():
-            self._channel.flush(self.timeout)
+            self._channel.flush(_LINGER)
 
-    def abort(self, error: BaseException, peers: Collection[int] | None = None) -> None:
-        """Tell the others why we stop. Only our own errors are known to be free of secrets."""
-        reason = str(error) if isinstance(error, FlasheError) else f"{type(error).__name__} (see its log)"
-        data = encode(Abort(reason, isinstance(error, IntegrityError)))
-        if peers is None:
-            peers = range(len(self.parties.clients)) if self.me == ARBITER else [ARBITER]
-        for peer in peers:
-            for lane in Lane:
-                with suppress(PeerError):
-                    self._channel.send(peer, lane, data, _ABORT_TIMEOUT)
-        with suppress(PeerError):
-            self._channel.flush(_ABORT_TIMEOUT)
+    def dismiss(self, peers: Collection[int], error: BaseException) -> None:
+        """Tell them why it is over. Only our own errors are known to be free of secrets."""
+        data = encode(Abort(str(error) if isinstance(error, FlasheError) else f"{type(error).__name__} (see its log)"))
+        for peer, lane in itertools.product(peers, Lane):
+            self._channel.send(peer, lane, data)
+
+    def abort(self, error: BaseException) -> None:
+        with suppress(FlasheError):  # the disk may be full
+            self.dismiss(range(len(self.parties.clients)) if self.me == ARBITER else [ARBITER], error)
+        self.flush()
 
     @contextmanager
     def aborting_on_error(self) -> Iterator[None]:

@@ -1,17 +1,20 @@
 """Every message of the protocol, and its bytes. docs/wire-format.md specifies them."""
 
 import dataclasses
+import enum
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, get_args
 
 from federatedml.errors import FormatError
-from federatedml.secureprotol.schemes import Buffer, Sealed
+from federatedml.secureprotol.schemes import Buffer, Sealed, checksum
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
 MAX_TEXT_BYTES = 2**24
 _MAGIC, _VERSION = b"FLMS", 2
+PREAMBLE = _MAGIC + bytes([_VERSION])
+_CHECKED = 0x80  # in the byte of its kind, if a message ends with a CRC-32
 
 Blobs = tuple[Buffer, ...]
 
@@ -60,6 +63,7 @@ class Offer:
     ciphertext: Sealed
     tag: int
     pieces: int
+    exact: int  # how many values the last of them hold, which are summed exactly
     positions: Buffer
 
 
@@ -82,18 +86,23 @@ class Piece:
     tag: int
 
 
+class Wish(enum.IntEnum):
+    IF_ANOTHER_MUST = 0
+    MUST_RESUME = 1
+    IF_ALL_CAN = 2
+
+
 @dataclass(frozen=True)
 class Held:
     """Comes before `Hello` from a client with checkpoints. The arbiter answers with the one to resume at, or none."""
 
     counts: Buffer  # of epochs or steps, as 8-byte numbers
-    wanted: int  # whether this client was told to resume
+    wish: int  # a `Wish`
 
 
 @dataclass(frozen=True)
 class Abort:
     reason: str
-    fatal: int  # whether the job must stop even if it can do without the sender
 
 
 @dataclass(frozen=True)
@@ -105,8 +114,8 @@ Message = Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | A
 _KINDS = get_args(Message)
 
 
-def encode(message: Message) -> bytes:
-    parts: list[Buffer] = [_MAGIC, bytes([_VERSION, _KINDS.index(type(message))])]
+def encode(message: Message, checked: bool = False) -> bytes:
+    parts: list[Buffer] = [PREAMBLE, bytes([_KINDS.index(type(message)) | (_CHECKED if checked else 0)])]
     for about in dataclasses.fields(message):
         value = getattr(message, about.name)
         if about.type == int | None:
@@ -121,23 +130,38 @@ def encode(message: Message) -> bytes:
             parts += _sized(value.parts())
         else:
             parts += _sized([value.encode() if isinstance(value, str) else value])
+    if checked:
+        parts.append(checksum(parts))
     return b"".join(parts)
 
 
 def decode(data: bytes) -> Message:
     """Blobs and ciphertexts are views of `data`, so a false size allocates nothing."""
-    if len(data) < 6 or not data.startswith(_MAGIC):
-        raise FormatError("these bytes are not a message")
-    if data[4] != _VERSION or data[5] >= len(_KINDS):
-        raise FormatError(
-            f"the message is of protocol version {data[4]}: install one release of fate-flashe everywhere"
-        )
-    kind: Any = _KINDS[data[5]]
-    reader = _Reader(memoryview(data)[6:])
+    require_preamble(data, 6)
+    body = memoryview(data)
+    if data[5] & _CHECKED:
+        body = body[:-4]
+        if checksum([body]) != data[-4:]:
+            raise FormatError("the message is damaged: its checksum does not match")
+    if (index := data[5] & ~_CHECKED) >= len(_KINDS):
+        raise FormatError("the message is of no known kind")
+    kind: Any = _KINDS[index]
+    reader = _Reader(body[6:])
     message: Message = kind(*[reader.read(field.type) for field in dataclasses.fields(kind)])
     if len(reader.rest):
         raise FormatError("the message is longer than its fields")
     return message
+
+
+def require_preamble(data: bytes, size: int) -> None:
+    """Messages and frames begin alike in every version, so that any two versions can tell that they differ."""
+    if data.startswith(_MAGIC) and len(data) > 4 and data[4] != _VERSION:
+        raise FormatError(
+            f"the message is of protocol version {data[4]}, and this party has {_VERSION}: "
+            "install one release of fate-flashe everywhere"
+        )
+    if len(data) < size or not data.startswith(PREAMBLE):
+        raise FormatError("these bytes are not a message")
 
 
 def as_numbers(numbers: Iterable[int]) -> bytes:

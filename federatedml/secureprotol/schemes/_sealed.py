@@ -3,6 +3,7 @@
 import struct
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 from federatedml.errors import DataError, FormatError, KeyMismatchError
@@ -67,16 +68,14 @@ class Sealed(ABC):
         return type(self)(mine._replace(senders=mine.senders | theirs.senders), self.add_body(other.body))
 
     def to_bytes(self) -> bytes:
-        parts, checksum = self.parts(), 0
-        for part in parts:
-            checksum = zlib.crc32(part, checksum)
-        return b"".join([*parts, checksum.to_bytes(4, "little")])
+        parts = self.parts()
+        return b"".join([*parts, checksum(parts)])
 
     @staticmethod
     def from_bytes(data: Buffer) -> "Sealed":
         view = memoryview(bytes(data))
         kind, header, body = _split(view[:-4])
-        if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
+        if checksum([view[:-4]]) != view[-4:]:
             raise FormatError("the ciphertext is damaged: its checksum does not match")
         return kind(header, kind.load_body(header, body))
 
@@ -109,6 +108,13 @@ class Sealed(ABC):
 
     @abstractmethod
     def widen_body(self, places: Array, length: int) -> Any: ...
+
+
+def checksum(parts: Iterable[Buffer]) -> bytes:
+    crc = 0
+    for part in parts:
+        crc = zlib.crc32(part, crc)
+    return crc.to_bytes(4, "little")
 
 
 def expect_size(data: memoryview, size: int) -> None:

@@ -1,0 +1,216 @@
+"""One end of the link with one peer: a thread that pushes frames, and another that pulls them.
+
+Whatever arrives is taken off the engine at once, and so is acknowledged even while its party
+trains. A local engine needs none of that, and there a frame is fetched only when it is asked for.
+"""
+
+import itertools
+import logging
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from federatedml.errors import FlasheError, FormatError
+from federatedml.framework.wire._channel import Engine, FaultError, Lane
+from federatedml.framework.wire._frames import Batch, Frame, Pace, Window, tags_of
+from federatedml.framework.wire._messages import MAX_MESSAGE_BYTES
+from federatedml.framework.wire._spool import Allowance, Spool
+from federatedml.secureprotol.schemes import Buffer
+
+logger = logging.getLogger(__name__)
+
+
+class Peer:
+    """All state is guarded by the lock of `changed`, which callers hold and which is told of every arrival."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        number: int,
+        name: str,
+        pace: Pace,
+        allowance: Allowance,
+        lock: threading.Lock,
+        changed: threading.Condition,
+    ) -> None:
+        self._engine, self._number, self._name, self._pace = engine, number, name, pace
+        self._changed, self._to_push, self._to_pull = changed, threading.Condition(lock), threading.Condition(lock)
+        self._outbox, self._outbox_lanes = Spool(allowance), deque[Lane]()
+        self._rest = Frame()  # of the message that is being cut into frames
+        self._window = Window(pace, time.monotonic())
+        self.progress_at = time.monotonic()
+        self.inboxes = {lane: Spool(allowance) for lane in Lane}
+        self._asked: set[Lane] = set()
+        self._received = 0  # batches
+        self._bytes_owed, self._acknowledge_at = 0, math.inf
+        self._errors: dict[str, Exception] = {}  # the engine's latest, for "sending" and "receiving"
+        self.failure: FlasheError | None = None
+        self._is_closed = self._has_left = False
+        self.pusher = threading.Thread(target=self._keep_pushing, daemon=True)
+        self.pusher.start()
+        threading.Thread(target=self._keep_pulling, daemon=True).start()
+
+    def send(self, lane: Lane, data: bytes) -> None:
+        if not self.is_owed:
+            self.progress_at = time.monotonic()
+        self._outbox.append(data)
+        self._outbox_lanes.append(lane)
+        self._to_push.notify()
+
+    def ask(self, lane: Lane) -> None:
+        if not self.inboxes[lane] and lane not in self._asked:
+            self._asked.add(lane)
+            self._to_pull.notify()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._to_push.notify()
+        self._to_pull.notify()
+
+    @property
+    def is_owed(self) -> bool:
+        """Whether a message to it is still on its way."""
+        is_waiting = self._outbox or self._rest.data or self._window.in_flight
+        return bool(is_waiting) and not self._has_left
+
+    def stalls_at(self, patience: float) -> float:
+        return self.progress_at + patience + (0 if self._engine.is_local else self._window.transfer_seconds)
+
+    def trouble(self) -> str | None:
+        facts = [f"{what} fails with {type(error).__name__}" for what, error in self._errors.items()]
+        if self.is_owed and time.monotonic() > self.stalls_at(self._pace.patience):
+            facts.insert(
+                0, f"a message to {self._name} could not be delivered for {time.monotonic() - self.progress_at:.0f} s"
+            )
+        return ", and ".join(facts) or None
+
+    # ---- Pushing ----
+
+    def _keep_pushing(self) -> None:
+        is_last = False
+        while not is_last:
+            with self._to_push:
+                while not (batches := self._due()) and not self._is_closed:
+                    self._to_push.wait(min(self._acknowledge_at, self._repeat_at) - time.monotonic())
+                is_last = self._is_closed
+                if is_last and not self._engine.is_local:
+                    batches.append(self._window.add([Frame(is_cut=True)], time.monotonic()))
+                acknowledged, self._bytes_owed, self._acknowledge_at = self._received, 0, math.inf
+            for batch in batches:
+                self._push(batch, acknowledged)
+            batches.clear()
+
+    @property
+    def _repeat_at(self) -> float:
+        return time.monotonic() + 3600 if self._engine.is_local or self._has_left else self._window.repeat_at
+
+    def _due(self) -> list[Batch]:
+        now, room = time.monotonic(), self._window.room
+        batches = self._window.repeat(now) if now >= self._repeat_at else []
+        frames = list(itertools.islice(self._frames(), min(room, 1) if self._engine.is_local else room))
+        if frames or now >= self._acknowledge_at:
+            batches.append(self._window.add(frames or [Frame()], now))
+        return batches
+
+    def _frames(self) -> Iterator[Frame]:
+        while self._rest.data or self._outbox:
+            if not self._rest.data:
+                self._rest = Frame(self._outbox_lanes.popleft(), data=memoryview(self._outbox.popleft()))
+            whole, size = self._rest, self._pace.frame_bytes
+            is_cut = len(whole.data) > size
+            self._rest = whole._replace(data=whole.data[size:]) if is_cut else Frame()
+            yield Frame(whole.lane, is_cut, whole.data[:size])
+
+    def _push(self, batch: Batch, acknowledged: int) -> None:
+        for tag, frame in batch.tagged(acknowledged):
+            self._insist("sending", partial(self._engine.push, self._number, tag, frame))
+        if self._engine.is_local:
+            with self._changed:
+                self._note_acknowledged(batch.number + 1)
+
+    def _note_acknowledged(self, count: int) -> None:
+        if self._window.acknowledge(count, time.monotonic()):
+            self.progress_at = time.monotonic()
+            self._to_push.notify()
+            self._changed.notify_all()
+
+    # ---- Pulling ----
+
+    def _keep_pulling(self) -> None:
+        message: list[Buffer] = []
+        try:
+            while self._is_worth_pulling() and (frames := self._pull_batch()):
+                with self._changed:
+                    self._take_in(frames, message)
+                del frames
+        except FlasheError as error:
+            if isinstance(error, FormatError):
+                error = FaultError(self._number, f"{self._name} sent bad bytes: {error}")
+            with self._changed:
+                self.failure = error
+                self._changed.notify_all()
+
+    def _is_worth_pulling(self) -> bool:
+        with self._to_pull:
+            if not self._engine.is_local:
+                return not self._has_left  # even once closed, so that it ends with the peer's last frame
+            self._to_pull.wait_for(lambda: self._asked or self._is_closed)
+            return not self._is_closed
+
+    def _pull_batch(self) -> list[Frame]:
+        """Nothing, if the channel was closed while the engine failed."""
+
+        def pull(tag: str) -> Frame | None:
+            data = self._insist("receiving", partial(self._engine.pull, self._number, tag))
+            return None if data is None else Frame.from_bytes(data)
+
+        if (last := pull(str(self._received))) is None:
+            return []
+        if last.before >= self._pace.most_frames:
+            raise FormatError("a batch has too many frames")
+        with self._changed:
+            self._note_acknowledged(last.acknowledged)
+        earlier = [pull(tag) for tag in tags_of(self._received, last.before)[:-1]]
+        return [] if None in earlier else [*filter(None, earlier), last]
+
+    def _take_in(self, frames: list[Frame], message: list[Buffer]) -> None:
+        self._received += 1
+        for frame in frames:
+            if not frame.lane:
+                self._has_left = frame.is_cut
+                continue
+            message.append(frame.data)
+            if sum(map(len, message)) > MAX_MESSAGE_BYTES:
+                raise FormatError(f"its message is over the limit of {MAX_MESSAGE_BYTES} bytes")
+            if not frame.is_cut:
+                self.inboxes[Lane(frame.lane)].append(b"".join(message))
+                self._asked.discard(Lane(frame.lane))
+                message.clear()
+            self._bytes_owed += len(frame.data)
+        if self._bytes_owed and not self._engine.is_local:
+            delay = 0 if self._bytes_owed >= self._pace.large else self._pace.ack_delay
+            self._acknowledge_at = min(self._acknowledge_at, time.monotonic() + delay)
+            self._to_push.notify()
+        self._changed.notify_all()
+
+    def _insist(self, what: str, call: Callable[[], bytes | None]) -> bytes | None:
+        """Engines reconnect when they are called again. It is for the protocol's deadlines to give up."""
+        while True:
+            try:
+                result = call()
+            except Exception as error:
+                if self._is_closed:
+                    return None
+                with self._changed:
+                    is_first, self._errors[what] = what not in self._errors, error
+                if is_first:
+                    logger.warning("on the link with %s, %s failed and is tried again: %r", self._name, what, error)
+                else:
+                    time.sleep(self._pace.ack_delay)
+            else:
+                with self._changed:
+                    self._errors.pop(what, None)
+                return result

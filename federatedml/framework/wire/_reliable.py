@@ -1,0 +1,86 @@
+"""A `Channel` over any `Engine`."""
+
+import threading
+import time
+from collections.abc import Collection
+
+from federatedml.errors import PeerError
+from federatedml.framework.job import ARBITER, Parties
+from federatedml.framework.wire._channel import Engine, Lane
+from federatedml.framework.wire._frames import Pace
+from federatedml.framework.wire._peer import Peer
+from federatedml.framework.wire._spool import Allowance
+
+_LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
+
+
+class ReliableChannel:
+    def __init__(self, engine: Engine, parties: Parties, me: int, timeout: float, pace: Pace | None = None) -> None:
+        """`timeout` is for opening the engine's queues."""
+        numbers = range(len(parties.clients)) if me == ARBITER else [ARBITER]
+        for number in numbers:
+            _open(engine, number, parties.name(number), timeout)
+        lock, allowance = threading.Lock(), Allowance()
+        self._changed = threading.Condition(lock)
+        self._peers = {
+            number: Peer(engine, number, parties.name(number), pace or Pace(), allowance, lock, self._changed)
+            for number in numbers
+        }
+
+    def send(self, peer: int, lane: Lane, data: bytes) -> None:
+        with self._changed:
+            self._peers[peer].send(lane, data)
+
+    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, bytes] | None:
+        def ready() -> list[int]:
+            return [number for number in peers if self._peers[number].inboxes[lane] or self._peers[number].failure]
+
+        with self._changed:
+            for number in peers:
+                self._peers[number].ask(lane)
+            if not (numbers := self._changed.wait_for(ready, timeout)):
+                return None
+            peer = self._peers[numbers[0]]
+            if peer.failure and not peer.inboxes[lane]:
+                raise peer.failure
+            return numbers[0], peer.inboxes[lane].popleft()
+
+    def flush(self, patience: float) -> None:
+        earliest = time.monotonic() + patience
+        with self._changed:
+            while owed := [max(earliest, peer.stalls_at(patience)) for peer in self._peers.values() if peer.is_owed]:
+                if max(owed) <= time.monotonic():
+                    return
+                self._changed.wait(max(owed) - time.monotonic())
+
+    def trouble(self, peer: int) -> str | None:
+        with self._changed:
+            return self._peers[peer].trouble()
+
+    def close(self) -> None:
+        """A thread that the engine has blocked ends with the process."""
+        with self._changed:
+            for peer in self._peers.values():
+                peer.close()
+        deadline = time.monotonic() + _LAST_FRAMES
+        for peer in self._peers.values():
+            peer.pusher.join(max(0, deadline - time.monotonic()))
+
+
+def _open(engine: Engine, peer: int, name: str, timeout: float) -> None:
+    """Engines set queues up without a lock or a deadline. So one thread does it, and is waited for."""
+    errors: list[Exception] = []
+
+    def attempt() -> None:
+        try:
+            engine.open(peer)
+        except Exception as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(timeout)
+    if thread.is_alive():
+        raise PeerError(f"the federation engine did not open the link to {name} in {timeout:g} s")
+    if errors:
+        raise PeerError(f"the federation engine could not open the link to {name}: {errors[0]!r}") from errors[0]

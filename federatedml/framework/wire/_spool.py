@@ -1,0 +1,59 @@
+"""Queues of bytes that overflow to disk, so that neither a broker nor memory has to hold a backlog."""
+
+import os
+import tempfile
+from collections import deque
+from dataclasses import dataclass
+from typing import IO
+
+from federatedml.errors import FlasheError
+
+
+@dataclass
+class Allowance:
+    """The memory that several spools share."""
+
+    bytes_left: int = 2**26
+
+
+class Spool:
+    """First in, first out. Its file has no name, so it goes with the process."""
+
+    def __init__(self, allowance: Allowance) -> None:
+        self._allowance = allowance
+        self._items: deque[bytes | range] = deque()  # a range is a place in the file
+        self._file: IO[bytes] | None = None
+        self._on_disk = 0
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def append(self, data: bytes) -> None:
+        if len(data) <= self._allowance.bytes_left:
+            self._allowance.bytes_left -= len(data)
+            self._items.append(data)
+            return
+        try:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            start = self._file.seek(0, os.SEEK_END)
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:
+            raise FlasheError(
+                f"messages cannot wait in {tempfile.gettempdir()} ({error.strerror}): set TMPDIR"
+            ) from None
+        self._items.append(range(start, start + len(data)))
+        self._on_disk += 1
+
+    def popleft(self) -> bytes:
+        item = self._items.popleft()
+        if isinstance(item, bytes) or self._file is None:
+            self._allowance.bytes_left += len(item)
+            return bytes(item)
+        self._file.seek(item.start)
+        data = self._file.read(len(item))
+        self._on_disk -= 1
+        if not self._on_disk:
+            self._file.close()
+            self._file = None
+        return data
