@@ -5,7 +5,7 @@ SCHEME ?= flashe
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
-.PHONY: demo flow-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
+.PHONY: demo flow-demo sites-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
 
 demo: $(READY)
 	$(BIN)/flashe simulate
@@ -13,19 +13,24 @@ demo: $(READY)
 flow-demo: $(READY)
 	$(BIN)/python examples/flow_demo.py --scheme $(SCHEME)
 
+# It installs Debian packages if they are missing, and then needs root or sudo.
+sites-demo: $(READY)
+	scripts/apt.sh rabbitmq-server nginx-light
+	$(BIN)/python examples/sites_demo.py
+
 test: $(READY)
 	$(BIN)/pytest -q -m "not extras" --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # With `make test`, this runs every test. It installs Debian packages, so it needs root or sudo.
 test-extras: $(READY)
-	scripts/apt.sh rabbitmq-server dataset-fashion-mnist g++ cmake
+	scripts/apt.sh rabbitmq-server nginx-light iproute2 dataset-fashion-mnist g++ cmake
 	$(MAKE) --jobs=2 --output-sync extras-on-flow extras-off-flow
 
 extras-on-flow:
-	$(BIN)/pytest -q -m extras tests/deploy/test_flow.py
+	$(BIN)/pytest -q -m extras tests/deploy/test_flow.py tests/deploy/test_sites.py
 
 extras-off-flow: pyfhel sanitize
-	$(BIN)/pytest -q -m extras --ignore tests/deploy/test_flow.py
+	$(BIN)/pytest -q -m extras --ignore tests/deploy/test_flow.py --ignore tests/deploy/test_sites.py
 
 lint: $(READY)
 	$(BIN)/ruff check

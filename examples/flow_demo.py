@@ -49,6 +49,13 @@ def follow(job: str, home: Path) -> None:
     sys.exit(f"Job {job} did not end in time")
 
 
+def show_evaluation(job: str) -> None:
+    [evaluation] = flow("output", "query-metric", "-j", job, *GUEST, "-tn", "evaluation")["data"]
+    for metric in evaluation["data"]["nn"]["train_set"]:
+        print(f"  {metric['metric']} on the guest's training rows: {metric['val']:.4f}")
+    print(f"Job {job} succeeded. That is also its model_id, and its model_version is 0.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheme", default="flashe", help="flashe, paillier, fv, ckks or plain")
@@ -71,10 +78,7 @@ def main() -> None:
                 follow(upload["job_id"], home)
             job = flow("job", "submit", "-c", str(conf))["job_id"]
             follow(job, home)
-            [evaluation] = flow("output", "query-metric", "-j", job, *GUEST, "-tn", "evaluation")["data"]
-            for metric in evaluation["data"]["nn"]["train_set"]:
-                print(f"  {metric['metric']} on the guest's training rows: {metric['val']:.4f}")
-            print(f"Job {job} succeeded. That is also its model_id, and its model_version is 0.")
+            show_evaluation(job)
         finally:
             print(run("flashe", "flow", "down", "--home", str(home)), end="")
 

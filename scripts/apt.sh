@@ -14,3 +14,4 @@ fi
 $as_root apt-get update -q
 $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -q -y --no-install-recommends $missing
 case $missing in *rabbitmq-server*) $as_root systemctl disable rabbitmq-server epmd.socket 2>/dev/null || true ;; esac
+case $missing in *nginx*) $as_root systemctl disable nginx 2>/dev/null || true ;; esac
