@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from federatedml.errors import ConfigError
 from federatedml.framework.wire import Channel, Engine, Lane, Offer, Piece, decode
+from federatedml.secureprotol.schemes import Buffer
 
 _HANDOVER = 0.2  # seconds, for a frame to reach the engine below
 
@@ -86,7 +87,7 @@ class Throttled(_Wrapper):
         time.sleep(len(data) * self._seconds_per_byte)
         self._inner.send(peer, lane, data)
 
-    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, bytes] | None:
+    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         got = self._inner.receive(peers, lane, timeout)
         if got is not None:
             time.sleep(len(got[1]) * self._seconds_per_byte)
@@ -108,7 +109,7 @@ class Late(_Wrapper):
         else:
             self._inner.send(peer, lane, data)
 
-    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, bytes] | None:
+    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         got = self._inner.receive(peers, lane, timeout)
         while got is not None and self._held:
             self._inner.send(*self._held.pop(0))

@@ -48,7 +48,7 @@ class Bookmark:
     @classmethod
     def of(cls, round_index: int, step: int, steps: Steps, optimizer: Any, scheduler: Any) -> "Bookmark":
         rates = [group["lr"] for group in optimizer.param_groups]
-        state = getattr(scheduler, "state_dict", dict)()
+        state: dict[str, Any] = getattr(scheduler, "state_dict", dict)()
         state = copy.deepcopy(state, {id(scheduler): scheduler})  # a method among it would bring the model along
         progress = {"scheduler": state, "rates": rates, "random": torch.get_rng_state()}
         return cls(round_index, step, len(steps), steps.shuffled_by, progress)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Protocol
 
 from federatedml.errors import PeerError
+from federatedml.secureprotol.schemes import Buffer
 
 
 class Lane(enum.IntEnum):
@@ -31,7 +32,7 @@ class Channel(Protocol):
     def send(self, peer: int, lane: Lane, data: bytes) -> None:
         """Queue a message. Once it has arrived, so have all earlier ones, in either lane."""
 
-    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, bytes] | None:
+    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         """The next message from any of these peers and its sender, or None after `timeout` seconds."""
 
     def flush(self, patience: float) -> None:

@@ -135,7 +135,7 @@ def encode(message: Message, checked: bool = False) -> bytes:
     return b"".join(parts)
 
 
-def decode(data: bytes) -> Message:
+def decode(data: Buffer) -> Message:
     """Blobs and ciphertexts are views of `data`, so a false size allocates nothing."""
     require_preamble(data, 6)
     body = memoryview(data)
@@ -153,14 +153,14 @@ def decode(data: bytes) -> Message:
     return message
 
 
-def require_preamble(data: bytes, size: int) -> None:
+def require_preamble(data: Buffer, size: int) -> None:
     """Messages and frames begin alike in every version, so that any two versions can tell that they differ."""
-    if data.startswith(_MAGIC) and len(data) > 4 and data[4] != _VERSION:
+    if data[:4] == _MAGIC and len(data) > 4 and data[4] != _VERSION:
         raise FormatError(
             f"the message is of protocol version {data[4]}, and this party has {_VERSION}: "
             "install one release of fate-flashe everywhere"
         )
-    if len(data) < size or not data.startswith(PREAMBLE):
+    if len(data) < size or data[:5] != PREAMBLE:
         raise FormatError("these bytes are not a message")
 
 

@@ -186,7 +186,7 @@ class Peer:
             if sum(map(len, message)) > MAX_MESSAGE_BYTES:
                 raise FormatError(f"its message is over the limit of {MAX_MESSAGE_BYTES} bytes")
             if not frame.is_cut:
-                self.inboxes[Lane(frame.lane)].append(b"".join(message))
+                self.inboxes[Lane(frame.lane)].append(b"".join(message) if len(message) > 1 else message[0])
                 self._asked.discard(Lane(frame.lane))
                 message.clear()
             self._bytes_owed += len(frame.data)

@@ -10,6 +10,7 @@ from federatedml.framework.wire._channel import Engine, Lane
 from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance
+from federatedml.secureprotol.schemes import Buffer
 
 _LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
 
@@ -31,7 +32,7 @@ class ReliableChannel:
         with self._changed:
             self._peers[peer].send(lane, data)
 
-    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, bytes] | None:
+    def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         def ready() -> list[int]:
             return [number for number in peers if self._peers[number].inboxes[lane] or self._peers[number].failure]
 

@@ -4,9 +4,10 @@ import os
 import tempfile
 from collections import deque
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, cast
 
 from federatedml.errors import FlasheError
+from federatedml.secureprotol.schemes import Buffer
 
 
 @dataclass
@@ -21,14 +22,14 @@ class Spool:
 
     def __init__(self, allowance: Allowance) -> None:
         self._allowance = allowance
-        self._items: deque[bytes | range] = deque()  # a range is a place in the file
+        self._items: deque[Buffer | range] = deque()  # a range is a place in the file
         self._file: IO[bytes] | None = None
         self._on_disk = 0
 
     def __len__(self) -> int:
         return len(self._items)
 
-    def append(self, data: bytes) -> None:
+    def append(self, data: Buffer) -> None:
         if len(data) <= self._allowance.bytes_left:
             self._allowance.bytes_left -= len(data)
             self._items.append(data)
@@ -45,15 +46,16 @@ class Spool:
         self._items.append(range(start, start + len(data)))
         self._on_disk += 1
 
-    def popleft(self) -> bytes:
+    def popleft(self) -> Buffer:
         item = self._items.popleft()
-        if isinstance(item, bytes) or self._file is None:
+        if not isinstance(item, range):
             self._allowance.bytes_left += len(item)
-            return bytes(item)
-        self._file.seek(item.start)
-        data = self._file.read(len(item))
+            return item
+        file = cast(IO[bytes], self._file)
+        file.seek(item.start)
+        data = file.read(len(item))
         self._on_disk -= 1
         if not self._on_disk:
-            self._file.close()
+            file.close()
             self._file = None
         return data
