@@ -19,7 +19,7 @@ sites-demo: $(READY)
 	$(BIN)/python examples/sites_demo.py
 
 test: $(READY)
-	$(BIN)/pytest -q -m "not extras" --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -m "not extras" --numprocesses 2 --dist loadfile
 
 # With `make test`, this runs every test. It installs Debian packages, so it needs root or sudo.
 test-extras: $(READY)

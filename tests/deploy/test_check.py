@@ -39,7 +39,8 @@ def with_odd_host(old, new):
 @pytest.mark.parametrize("path", sorted(CONF.rglob("*.yaml")), ids=lambda path: path.stem)
 def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
     result = check(path.read_text(), tmp_path)
-    assert (result.exit_code, "is fine" in result.output, "Warning" in result.output) == (0, True, False)
+    assert (result.exit_code, "is fine" in result.output) == (0, True)
+    assert result.output.count("Warning") == result.output.count("only two clients") == (path.stem == "sites")
     ids = [party_id for entry in yaml.safe_load(path.read_text())["dag"]["parties"] for party_id in entry["party_id"]]
     assert len(ids) == len(set(ids))
 

@@ -24,6 +24,8 @@ from federatedml.workloads._images import FASHION_MNIST
 from tests.nn.test_privacy import spellings
 from tests.workloads.files import write_plays
 
+pytestmark = pytest.mark.extras
+
 ROOT = Path(__file__).parents[2]
 PARTIES = [("guest", "9999"), ("host", "10000"), ("host", "10001")]
 
@@ -214,14 +216,12 @@ print(torch.equal(stock[0].weight, torch.load(f"{folder}/pytorch_model.bin", wei
     assert subprocess.check_output(command, text=True, timeout=300, cwd=tmp_path).split()[-1] == "True"
 
 
-@pytest.mark.extras
 def test_a_bad_setting_fails_the_job_with_its_cause_in_the_log(flow):
     document = smaller(conf("train.yaml"))
     fed_args(document)["aggregator_args"] = {"bist": 8}
     assert "did you mean 'bits'" in flow.log(flow.run(document, ends="failed"), level="ERROR")
 
 
-@pytest.mark.extras
 def test_a_warm_start_resumes_from_its_checkpoint_under_a_new_key(flow):
     before = flow.keys()
     job = flow.run(conf("warm_start.yaml", flow.job))
@@ -230,7 +230,6 @@ def test_a_warm_start_resumes_from_its_checkpoint_under_a_new_key(flow):
     assert flow.losses(job)[0] < flow.losses(flow.job)[-3]
 
 
-@pytest.mark.extras
 def test_prediction(flow, tmp_path):
     assert flow.wait(flow.client.data.upload(**json.loads((ROOT / "conf/upload/test.json").read_text()))) == "success"
     job = flow.run(conf("predict.yaml", flow.job))
@@ -241,7 +240,6 @@ def test_prediction(flow, tmp_path):
     assert np.mean(frame["label"] == frame["predict_result"]) > 0.85
 
 
-@pytest.mark.extras
 @pytest.mark.parametrize(
     ("name", "scheme", "parameters"),
     [
@@ -261,7 +259,6 @@ def test_every_conf_and_every_scheme_by_changing_one_line(flow, name, scheme, pa
     assert flow.losses(job)[-1] < flow.losses(job)[0]
 
 
-@pytest.mark.extras
 def test_the_pipeline_example_on_every_kind_of_task(flow, tmp_path):
     limits = {"binary": (0.97, 1), "multi": (0.9, 1), "regression": (0.3, 0.85)}
     running = {
