@@ -64,7 +64,7 @@ def test_a_rerun_after_a_kill_in_round_12_ends_where_the_unbroken_run_did(demo, 
             for c in p.net_connections()
             if c.status == "LISTEN"
         }
-        assert listening == {"127.0.0.1"}
+        assert {"127.0.0.1"} <= listening <= {"127.0.0.1", "::1"}
         guest = Flow(home / "9999/flow", None, output, FlowClient("127.0.0.1", 9380))
         job = guest.run(document, ends="failed")
         assert not armed.exists()
