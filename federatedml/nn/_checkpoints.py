@@ -187,8 +187,8 @@ def on_offer(
     if not resume_from:
         return (kept, Wish.IF_ALL_CAN) if kept else (latest_in(arguments.resume_from_checkpoint), Wish.IF_ANOTHER_MUST)
     saved = latest_in(arguments.output_dir) if resume_from is True else up_to(Path(resume_from), by_epoch)
-    if kept:  # any later ones are of an earlier run
-        saved = {count: checkpoint for count, checkpoint in saved.items() if count < max(kept)}
+    if kept:
+        saved = {count: checkpoint for count, checkpoint in saved.items() if checkpoint.is_in_past_of(kept[max(kept)])}
     if not saved and not kept:
         raise ConfigError(f"there is no checkpoint to resume from in {arguments.output_dir}")
     return saved | kept, Wish.MUST_RESUME

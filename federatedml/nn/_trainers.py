@@ -76,7 +76,10 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None
-        with self._linked(2 * self._settings.setup_timeout), self._on_course(resume_from_checkpoint) as checkpoint:
+        with (
+            self._linked(2 * self._settings.setup_timeout),
+            self._on_course(self._settings, resume_from_checkpoint) as checkpoint,
+        ):
             output = super().train(checkpoint, *args, **kwargs)
             self.aggregator.finish()  # only now, since callbacks may have changed the model to the last
             return output
@@ -112,14 +115,14 @@ class SecureFedAVGClient(_Linked, FedAVGClient):  # type: ignore[misc]
         return None if self._settings is None else self._rounds.course
 
     @contextmanager
-    def _on_course(self, resume_from: str | bool | None) -> Iterator[str | None]:
+    def _on_course(self, settings: Settings, resume_from: str | bool | None) -> Iterator[str | None]:
         """Settle the schedule and where in it to begin. Gives the checkpoint for the loop to load."""
         refuse_unsupported(vars(self.args))
         if self.args.world_size > 1:
             raise ConfigError(ONE_PROCESS)
         recovery = Recovery(self.args.output_dir, self._link.parties.name(self._link.me))
         held, wish = on_offer(resume_from, self.args, recovery, self._fed_args.aggregate_strategy == "epoch")
-        count = agree_on_checkpoint(self._link, held, wish) if held else None
+        count = agree_on_checkpoint(self._link, held, wish, settings) if held else None
         checkpoint = None if count is None else held[count]
         saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
         self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it

@@ -59,9 +59,7 @@ def unlock(key: bytes, index: int, data: Buffer) -> bytes:
     try:
         return cipher.decrypt_and_verify(data[:-_TAG_BYTES], data[-_TAG_BYTES:])
     except ValueError:
-        raise IntegrityError(
-            "the weights that were relayed are damaged, by the arbiter or by the client that sent them"
-        ) from None
+        raise IntegrityError("the weights that were relayed are damaged") from None
 
 
 def _import(public: bytes) -> ECC.EccKey:

@@ -53,7 +53,7 @@ def message_seeds():
         m.Snapshot(1, 2, 3),
         m.Weights(b"w"),
         m.Bye(),
-        m.Held(bytes(8), 1),
+        m.Held(bytes(8), 1, 600),
     ]
     sums = [m.Offer(upload, 1, 2, 3, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why")]
     return [*map(m.encode, hellos + others + sums), m.encode(sums[0], checked=True)]

@@ -1,6 +1,7 @@
 """The rounds that clients keep, and going on from them after a crash, on real FATE."""
 
 import os
+import shutil
 import signal
 import stat
 import time
@@ -12,7 +13,7 @@ from federatedml import FlasheError
 from federatedml.workloads.workload import adam_conf
 from tests.nn.real import rows, run, same, small_model, start_runner, trainer
 from tests.nn.test_privacy import spellings
-from tests.nn.test_resume import MODEL, Runner, Watched
+from tests.nn.test_resume import MODEL, Runner, Watched, checkpoints
 
 TRAINING = {"num_train_epochs": 6, "lr_scheduler_type": "linear", "gradient_accumulation_steps": 2}
 
@@ -30,11 +31,16 @@ def crashing(crash_in):
     return Crashing
 
 
-def from_python(out, crash_in=None, resume=None, **args):
+def from_python(out, crash_in=None, resume=None, training=None, **args):
     def client(ctx, number, emit):
         torch.manual_seed(0)
         made = trainer(
-            ctx, small_model(), rows(number), {**TRAINING, "output_dir": str(out)}, kind=crashing(crash_in), **args
+            ctx,
+            small_model(),
+            rows(number),
+            {**TRAINING, **(training or {}), "output_dir": str(out / str(number))},
+            kind=crashing(crash_in),
+            **args,
         )
         made.on_epoch_begin = lambda *_, **__: emit(keys_of(made))
         made.train(resume)
@@ -44,8 +50,8 @@ def from_python(out, crash_in=None, resume=None, **args):
     try:
         return run(out / "logs", client, on_event=lambda party, found: keys.update(found))[0], keys
     except FlasheError as error:
-        assert crash_in
-        assert "SIGKILL" in str(error)
+        if not crash_in or "SIGKILL" not in str(error):
+            raise
         return None, keys
 
 
@@ -56,10 +62,12 @@ def keys_of(made):
 
 def test_a_crash_costs_at_most_a_round_and_what_is_kept_is_small_private_and_has_no_key(tmp_path):
     unbroken, _ = from_python(tmp_path / "unbroken")
-    assert [path.name for path in (tmp_path / "unbroken").iterdir()] == ["logs"]
+    assert not list(tmp_path.glob("unbroken/[0-2]/*"))
 
     _, keys = from_python(tmp_path, crash_in=4)
-    for party in (tmp_path / "flashe_recovery").iterdir():
+    parties = list(tmp_path.glob("*/flashe_recovery/*"))
+    assert len(parties) == 3
+    for party in parties:
         assert len(list(party.iterdir())) == 2
         assert {stat.S_IMODE(path.stat().st_mode) for path in (party, *party.rglob("*"))} == {0o700, 0o600}
         kept = b"".join(path.read_bytes() for path in party.glob("*/*"))
@@ -69,7 +77,7 @@ def test_a_crash_costs_at_most_a_round_and_what_is_kept_is_small_private_and_has
     assert list(resumed) == [3, 4, 5, 6]
     assert same([resumed[6], unbroken[6]])
     assert len(keys | new_keys) == 4
-    assert not (tmp_path / "flashe_recovery").exists()
+    assert not list(tmp_path.rglob("flashe_recovery"))
 
 
 @pytest.mark.extras
@@ -80,11 +88,12 @@ def test_a_program_starts_afresh_unless_it_asks_to_resume(tmp_path):
 
 def test_it_can_be_turned_off(tmp_path):
     from_python(tmp_path, crash_in=3, recovery=False)
-    assert not (tmp_path / "flashe_recovery").exists()
+    assert not list(tmp_path.rglob("flashe_recovery"))
 
 
 def test_training_goes_on_where_nothing_can_be_kept(tmp_path):
-    (tmp_path / "flashe_recovery").write_text("in the way")
+    (tmp_path / "0").mkdir()
+    (tmp_path / "0/flashe_recovery").write_text("in the way")
     assert max(from_python(tmp_path)[0]) == 6
     assert (tmp_path / "logs/guest-9999.log").read_text().count("rounds cannot be kept") == 1
 
@@ -117,3 +126,11 @@ def test_a_runner_resumes_from_a_killed_runs_output_folder(tmp_path):
     with pytest.raises(FlasheError, match="SIGKILL"):
         with_runner(tmp_path, f"{tmp_path}/first/{{}}", crash_in=4)
     assert list(with_runner(tmp_path, f"{tmp_path}/second/{{}}", f"{tmp_path}/first/{{}}")) == [3, 4, 5, 6]
+
+
+def test_a_resume_never_falls_back_on_an_earlier_runs_checkpoints(tmp_path):
+    from_python(tmp_path, training={"save_strategy": "epoch"})
+    from_python(tmp_path, crash_in=5)
+    shutil.rmtree(checkpoints(tmp_path / "1/flashe_recovery/host-10000")[-1])  # as if it had dropped out earlier
+    with pytest.raises(FlasheError, match="no checkpoint of the same round"):
+        from_python(tmp_path, resume=True)

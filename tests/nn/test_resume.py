@@ -198,3 +198,16 @@ def test_another_runs_checkpoints_in_the_same_folder_are_left_alone(tmp_path):
 def test_a_run_that_ended_in_the_middle_of_an_epoch_goes_on_from_there(tmp_path):
     program(tmp_path, num_train_epochs=1.25, save_strategy="epoch")
     assert len(program(tmp_path, 5, num_train_epochs=2)[1]) == 3
+
+
+def test_the_arbiter_learns_setup_timeout_before_a_resume_too(tmp_path):
+    program(tmp_path)
+
+    def client(ctx, number, emit):
+        if number == 0:
+            made = trainer(ctx, small_model(), rows(0), {"output_dir": str(tmp_path / "0")}, setup_timeout=1)
+            with pytest.raises(FlasheError, match="host 10000 sent nothing for 1 s"):
+                made.train(True)
+
+    with pytest.raises(FlasheError, match="arbiter 9998 failed: host 10000 sent nothing for 1 s"):
+        run(tmp_path, client, 2)

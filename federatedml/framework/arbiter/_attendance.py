@@ -94,6 +94,8 @@ class Attendance:
         snapshot = self._gather([donor], {donor}, is_due, 0, round_index + 1).get(donor)
         with self.losing_faulty():
             if isinstance(snapshot, Snapshot):
+                if snapshot.donor != donor or not snapshot.pieces:
+                    raise self._link.fault(donor, "sent a snapshot that is empty, or in another's name")
                 pieces = [self._link.collect(Weights, donor) for _ in range(snapshot.pieces)]
                 behind = self.needs_snapshot(round_index)
                 self._link.send(snapshot, behind)
@@ -109,7 +111,10 @@ class Attendance:
 
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
-        self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds)
+        self._last_fault = None
+        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds)
+        if not done and self._last_fault:
+            raise self._last_fault
 
     def _gather(
         self, among: Collection[int], heard: set[int], is_due: Callable[[Message], bool], needed: int, round_index: int

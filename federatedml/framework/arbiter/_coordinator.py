@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Mapping
 
 from federatedml.errors import ConfigError, PeerError
-from federatedml.framework.job import Parties, Plan, Terms
+from federatedml.framework.job import LONGEST_TIMEOUT, Parties, Plan, Terms
 from federatedml.framework.wire import (
     Held,
     Hello,
@@ -69,11 +69,13 @@ def _greet(link: Link) -> tuple[Terms, list[Hello]]:
             heard[client] = message
             if isinstance(message, Hello):
                 link.timeout = parse(message.terms).settings.setup_timeout
+            else:
+                link.timeout = min(message.setup_timeout, LONGEST_TIMEOUT)
         return heard
 
     heard = hear(range(len(parties.clients)))
     if holders := {client: held for client, held in heard.items() if isinstance(held, Held)}:
-        link.send(Held(_latest_held_by_all(parties, holders), 0), holders)
+        link.send(Held(_latest_held_by_all(parties, holders), 0, 0), holders)
         heard |= hear(holders)
     hellos = []
     for client, hello in sorted(heard.items()):

@@ -13,7 +13,7 @@ from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, Link, Message, Offer, Piece, Snapshot, Total
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import Span, bitmap
+from federatedml.secureprotol.span import Span, Stream, bitmap
 
 
 class FellBehindError(Exception):
@@ -74,7 +74,8 @@ class Exchange:
     def total(self) -> Sum:
         plan, round_index = self._plan, self._span.round_index
         reply = self._link.next_from(ARBITER, Lane.CONTROL)
-        if isinstance(reply, Snapshot) and plan.allows_dropouts and 0 < round_index <= plan.rounds:
+        # Only before we have uploaded in this round, or we could help one sum come about and vouch for another.
+        if isinstance(reply, Snapshot) and plan.allows_dropouts and self._span.stream == Stream.RANGES:
             raise FellBehindError(reply)
         if not isinstance(reply, Total):
             raise self._link.surprise(ARBITER, reply)

@@ -1,6 +1,7 @@
 """How clients that resume come to one global model, without any showing its own weights."""
 
 import logging
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from federatedml.framework.client._model import Model
 from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState
+from federatedml.framework.job import Settings
 from federatedml.framework.wire import Held, Link, Wish, as_numbers, numbers_in
 from federatedml.secureprotol.span import Stream
 
@@ -25,9 +27,9 @@ class Resume:
     stored: Arrays | None  # `ClientState.stored`; None for a checkpoint that lacks it, and may be from mid-round
 
 
-def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish) -> int | None:
+def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish, settings: Settings) -> int | None:
     """The latest of these counts that every client has a checkpoint of, or None if the run starts afresh."""
-    link.send(Held(as_numbers(counts), wish))
+    link.send(Held(as_numbers(counts), wish, math.ceil(settings.setup_timeout)))
     chosen = numbers_in(link.expect(Held).counts)
     if not chosen and wish != Wish.MUST_RESUME:
         return None

@@ -118,7 +118,11 @@ class Session:
     def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights]) -> Array:
         data, key = bytearray(), self._snapshot_key(snapshot)
         for index, piece in enumerate(pieces):
-            data += unlock(key, index, piece.locked)
+            try:
+                data += unlock(key, index, piece.locked)
+            except IntegrityError:
+                donor = self.plan.parties.name(snapshot.donor % self.plan.clients)
+                raise IntegrityError(f"the model relayed from {donor} is damaged, by it or by the arbiter") from None
         return np.frombuffer(data, np.uint8)
 
     def _snapshot_key(self, snapshot: Snapshot) -> bytes:

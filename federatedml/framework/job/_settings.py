@@ -13,7 +13,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
 _PAPER_WARMUP = (80.0, 40.0, 20.0)
-_MONTH = 30 * 24 * 3600
+LONGEST_TIMEOUT = 30 * 24 * 3600
 _LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
 
 
@@ -49,8 +49,8 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "warmup": _warmup,
     "warmup_rounds": partial(whole, low=1, high=10**6),
     "normalize": partial(choice, choices=("total", "senders")),
-    "setup_timeout": partial(positive, high=_MONTH),
-    "round_timeout": partial(positive, high=_MONTH),
+    "setup_timeout": partial(positive, high=LONGEST_TIMEOUT),
+    "round_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
     "recovery": flag,
     "verify": flag,

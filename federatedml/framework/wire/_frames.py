@@ -137,4 +137,4 @@ class Window:
 
     def _wait_from(self, now: float) -> None:
         slowness = self._slowness if self._batches else _SLOWEST
-        self.repeat_at = now + slowness * (self._pace.patience + self.transfer_seconds)
+        self.repeat_at = now + slowness * self._pace.patience + self.transfer_seconds

@@ -98,6 +98,7 @@ class Held:
 
     counts: Buffer  # of epochs or steps, as 8-byte numbers
     wish: int  # a `Wish`
+    setup_timeout: int  # which the arbiter otherwise learns from the terms
 
 
 @dataclass(frozen=True)

@@ -49,9 +49,9 @@ class Peer:
         self._errors: dict[str, Exception] = {}  # the engine's latest, for "sending" and "receiving"
         self.failure: FlasheError | None = None
         self._is_closed = self._has_left = False
-        self.pusher = threading.Thread(target=self._keep_pushing, daemon=True)
+        self.pusher = threading.Thread(target=self._reporting, args=[self._keep_pushing], daemon=True)
         self.pusher.start()
-        threading.Thread(target=self._keep_pulling, daemon=True).start()
+        threading.Thread(target=self._reporting, args=[self._keep_pulling], daemon=True).start()
 
     def send(self, lane: Lane, data: bytes) -> None:
         if not self.is_owed:
@@ -86,6 +86,21 @@ class Peer:
                 0, f"a message to {self._name} could not be delivered for {time.monotonic() - self.progress_at:.0f} s"
             )
         return ", and ".join(facts) or None
+
+    def _reporting(self, work: Callable[[], None]) -> None:
+        """Whatever ends a thread is raised to the next caller of `receive`."""
+        try:
+            work()
+            return
+        except FormatError as error:
+            failure: FlasheError = FaultError(self._number, f"{self._name} sent bad bytes: {error}")
+        except FlasheError as error:
+            failure = error
+        except Exception as error:
+            failure = FlasheError(f"this end of the link with {self._name} failed: {error!r}")
+        with self._changed:
+            self.failure = failure
+            self._changed.notify_all()
 
     # ---- Pushing ----
 
@@ -141,17 +156,10 @@ class Peer:
 
     def _keep_pulling(self) -> None:
         message: list[Buffer] = []
-        try:
-            while self._is_worth_pulling() and (frames := self._pull_batch()):
-                with self._changed:
-                    self._take_in(frames, message)
-                del frames
-        except FlasheError as error:
-            if isinstance(error, FormatError):
-                error = FaultError(self._number, f"{self._name} sent bad bytes: {error}")
+        while self._is_worth_pulling() and (frames := self._pull_batch()):
             with self._changed:
-                self.failure = error
-                self._changed.notify_all()
+                self._take_in(frames, message)
+            del frames
 
     def _is_worth_pulling(self) -> bool:
         with self._to_pull:

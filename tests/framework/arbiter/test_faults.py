@@ -9,7 +9,7 @@ import pytest
 from federatedml import IntegrityError
 from federatedml.encoding import Tensor
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Offer, Total, Weights, _link, encode
+from federatedml.framework.wire import Offer, Snapshot, Total, Weights, _link, encode
 from federatedml.framework.wire._messages import Abort
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
@@ -111,15 +111,24 @@ def test_a_cut_connection_at_the_arbiter(caplog, monkeypatch):
     assert_went_on_without(1, run, caplog)
 
 
-@pytest.mark.parametrize("damage", [flipped, lambda piece: LOST], ids=["a flipped bit", "a piece left out"])
-def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it(damage, caplog):
+@pytest.mark.parametrize(
+    ("kind", "damage"),
+    [
+        (Weights, flipped),
+        (Weights, lambda piece: LOST),
+        (Snapshot, lambda head: replace(head, pieces=0)),
+        (Snapshot, lambda head: replace(head, donor=0)),
+    ],
+    ids=["a flipped bit", "a piece left out", "no pieces", "another's name"],
+)
+def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it(kind, damage, caplog):
     stall, donors = Stall(0, RANGES, 2, 4), []
 
     def intercept(sender, receiver, message):
         stall(sender, receiver, message)
         if isinstance(message, Total) and message.donor is not None and not donors:
             donors.append(message.donor)
-        return damage(message) if isinstance(message, Weights) and [sender] == donors else None
+        return damage(message) if isinstance(message, kind) and [sender] == donors else None
 
     run = federate(5, 16, update=slowly, intercept=intercept, min_clients=3, check=False)
     assert list(run.errors) == donors

@@ -5,9 +5,10 @@ import pytest
 from federatedml import ConfigError, IntegrityError
 from federatedml.framework.arbiter import _aggregator
 from federatedml.framework.client import Session
-from federatedml.framework.wire import Offer, decode
+from federatedml.framework.job import ARBITER
+from federatedml.framework.wire import Offer, Snapshot, Total, decode
 from federatedml.secureprotol.span import Stream
-from tests.framework.arbiter.test_dropouts import STEPS, Stall, slowly
+from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.test_tampering import TwoSums
 from tests.framework.memory import Died, federate, step_of
 
@@ -58,3 +59,21 @@ def test_the_arbiter_sees_nothing_in_the_proofs():
 
     assert len(proofs()) == 3
     assert len(proofs(scheme="plain") | proofs(scheme="plain")) == 2
+
+
+def test_a_client_that_has_uploaded_takes_no_snapshot_in_place_of_its_sum():
+    """Or it could help one sum of the last round come about, and then vouch for another."""
+
+    def intercept(sender, receiver, message):
+        return Snapshot(2, 0, 1) if (receiver, step_of(message)) == (1, (Total, Stream.LOSS, 2)) else None
+
+    run = federate(intercept=intercept, min_clients=2, check=False)
+    assert "sent a Snapshot message out of turn" in str(run.errors[1])
+
+
+def test_the_arbiter_fails_if_no_client_succeeds():
+    def drift(model, client, round_index):
+        model.digests = lambda kinds: {"own": bytes([client])} if "late" in kinds else {}
+
+    run = federate(train=drift, intercept=dies({2}, STEPS[0], 1), min_clients=2, check=False)
+    assert "the clients differ in own" in str(run.errors[ARBITER])

@@ -11,7 +11,7 @@ import pytest
 from federatedml import FlasheError
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link
-from federatedml.framework.wire._frames import Frame
+from federatedml.framework.wire._frames import Frame, Pace, Window
 from federatedml.framework.wire._spool import Allowance, Spool
 from tests.framework.memory import federate, parties
 from tests.framework.wire.faulty import QUICK, Cloud, FaultyEngine
@@ -143,3 +143,19 @@ def test_spools_share_their_memory_and_overflow_to_disk_in_order():
         assert allowance.bytes_left >= 0
     assert [first.popleft() for _ in items] == [second.popleft() for _ in items] == items
     assert (allowance.bytes_left, first._file) == (100, None)
+
+
+def test_however_long_a_link_was_down_a_batch_is_repeated_within_two_minutes():
+    window, now = Window(Pace(), 0), 0
+    window.add([Frame(Lane.BULK, data=bytes(Pace.frame_bytes))], 0)
+    for _ in range(20):
+        assert window.repeat_at - now < 120
+        window.repeat(now := window.repeat_at)
+
+
+def test_a_failure_of_our_own_is_raised_and_not_put_down_to_the_peer(pair, monkeypatch):
+    _, _, client = pair
+    monkeypatch.setattr(Spool, "popleft", lambda spool: 1 / 0)
+    client.send(ARBITER, Lane.CONTROL, b"message")
+    with pytest.raises(FlasheError, match="this end of the link with arbiter 1 failed: ZeroDivisionError"):
+        client.receive([ARBITER], Lane.CONTROL, 5)
