@@ -27,7 +27,7 @@ test-extras: $(READY)
 	$(MAKE) --jobs=2 --output-sync extras-on-flow extras-off-flow
 
 extras-on-flow:
-	$(BIN)/pytest -q -m extras tests/deploy/test_flow.py tests/deploy/test_sites.py
+	$(BIN)/pytest -q -m extras tests/deploy/test_sites.py tests/deploy/test_flow.py
 
 extras-off-flow: pyfhel sanitize
 	$(BIN)/pytest -q -m extras --ignore tests/deploy/test_flow.py --ignore tests/deploy/test_sites.py
