@@ -38,8 +38,8 @@ class Recovery:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             partly.mkdir(mode=0o700)
             write(partly)
-            for path in partly.iterdir():
-                path.chmod(0o600)
+            for path in partly.rglob("*"):
+                path.chmod(0o700 if path.is_dir() else 0o600)
                 _sync(path)
             _sync(partly)
             self._last = partly.rename(whole)
