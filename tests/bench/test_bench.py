@@ -21,6 +21,7 @@ def flashe(*words):
     return result.output
 
 
+@pytest.mark.extras
 def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     output = flashe("bench", "--parameters", 4096, "--clients", 2, "--repeats", 3, "--json", tmp_path / "bench.json")
     figures = json.loads((tmp_path / "bench.json").read_text())

@@ -58,7 +58,7 @@ def test_the_demo(plain, tmp_path):
     [
         pytest.param(("--scheme", "paillier"), 0.01, marks=pytest.mark.extras),
         pytest.param(("--scheme", "fv"), 0.01, marks=pytest.mark.extras),
-        (("--scheme", "ckks"), 0.01),
+        pytest.param(("--scheme", "ckks"), 0.01, marks=pytest.mark.extras),
         (("--set", "top_percent=10"), 0.02),
         (("--set", "clipping=aciq"), 0.03),
     ],
@@ -178,7 +178,7 @@ def test_bad_arguments_are_refused_before_anything_starts(words, message, tmp_pa
     ("victim", "number", "cause"),
     [
         ("party", signal.SIGKILL, "was killed by SIGKILL"),
-        ("group", signal.SIGINT, "Ctrl-C"),
+        pytest.param("group", signal.SIGINT, "Ctrl-C", marks=pytest.mark.extras),
         pytest.param("parent", signal.SIGKILL, "", marks=pytest.mark.extras),
     ],
 )

@@ -60,8 +60,8 @@ def job(out, training, fed=None, saved=None, model=MODEL, data=None, clients=3):
 @pytest.mark.parametrize(
     ("training", "fed", "stops"),
     [
-        ({"num_train_epochs": 8}, {}, [1, 4, 7]),
-        pytest.param({"num_train_epochs": 8}, {}, [2, 3, 5, 6], marks=pytest.mark.extras),
+        ({"num_train_epochs": 8}, {}, [4]),
+        pytest.param({"num_train_epochs": 8}, {}, [1, 2, 3, 5, 6, 7], marks=pytest.mark.extras),
         ({"num_train_epochs": 4}, {"aggregator_args": {"top_percent": 10, "warmup": [50], "warmup_rounds": 1}}, [2]),
         ({"num_train_epochs": 4}, {"aggregator_args": {"clipping": "aciq", "bits": 4}}, [2]),
         ({"max_steps": 8, "save_strategy": "steps", "save_steps": 1}, {"aggregate_strategy": "steps"}, [2, 5]),

@@ -52,7 +52,7 @@ def through_the_wire(ciphertext):
 
 
 @every_scheme
-@pytest.mark.parametrize("clients", [2, 10, 100])
+@pytest.mark.parametrize("clients", [2, 10, pytest.param(100, marks=pytest.mark.extras)])
 def test_sums_are_exact_at_the_extremes(make, clients):
     bits = 16 + (clients - 1).bit_length()
     ciphers = team(make, clients, bits)
