@@ -110,7 +110,6 @@ def test_sites_that_max_steps_gives_different_rounds_are_told_what_to_set(tmp_pa
         watch(tmp_path, {"max_steps": 12}, (7, 3))
 
 
-@pytest.mark.extras
 def test_a_client_that_catches_up_goes_on_at_the_others_step_and_rate(tmp_path):
     def client(ctx, number, emit):
         class Late(Watched):

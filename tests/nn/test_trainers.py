@@ -165,7 +165,6 @@ def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_save
         assert same([after_round_1, state(saved)])
 
 
-@pytest.mark.extras
 def test_a_run_survives_one_client_killed_and_another_paused(tmp_path):
     rounds, paused = 14, []
 
