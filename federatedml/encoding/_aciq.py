@@ -32,7 +32,7 @@ class Aciq(Stage):
         update.measure()
         update.figures["spread"] = spread_of(self.layout, update.values)
         if (thresholds := memory.shared["thresholds"]).any():
-            update.figures["clipped"] = clip(self.layout, update.values, thresholds, update.held_back)
+            update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back)
             update.ranges = thresholds[self.layout.owners]
         changes = self.inner.average(update, memory, sums)
         return changes | Memory({"thresholds": fit(np.asarray(update.figures["spread"]), self._bits)})
@@ -63,12 +63,12 @@ def fit(spread: Array, bits: int) -> Array:
     return np.where(thresholds > _SMALLEST, thresholds, widest)
 
 
-def clip(layout: Layout, update: Array, thresholds: Array, residual: Array) -> float:
-    """Move what exceeds the thresholds to `residual`, and return the share of values clipped."""
+def clip(layout: Layout, update: Array, thresholds: Array, residual: Array) -> int:
+    """Move what exceeds the thresholds to `residual`, and return how many values did."""
     clipped = 0
     for part, threshold in zip(layout.slices, thresholds, strict=True):
         kept = update[part].clip(-threshold, threshold)
         clipped += np.count_nonzero(kept != update[part])
         residual[part] += update[part] - kept
         update[part] = kept
-    return clipped / layout.size
+    return clipped

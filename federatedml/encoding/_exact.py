@@ -3,6 +3,9 @@
 Running statistics of very different sizes lie side by side, and an error that a gradient shrugs off
 makes a variance negative. So they are never quantized, clipped or held back. Floats travel as they
 are, and not as differences, in which a small value would be lost next to a large old one.
+
+Integers are averaged without weights. A counter of batches follows from a client's number of samples,
+so its weighted mean would give the others the sum of those numbers' squares.
 """
 
 from collections.abc import Mapping
@@ -42,37 +45,37 @@ def has_changed(name: str, now: Array, before: Array) -> bool:
 
 
 class ExactMean:
-    """Lays tensors out as `values` to be averaged, and makes tensors of the mean. `before` is alike at all clients."""
+    """Lays tensors out as `values` to be summed, and makes tensors of the sum. `before` is alike at all clients."""
 
-    def __init__(self, now: Arrays, before: Arrays) -> None:
+    def __init__(self, now: Arrays, before: Arrays, weight: float) -> None:
         self._now = now
         self._before = {
             name: before[name] if name in before and before[name].shape == array.shape else np.zeros_like(array)
             for name, array in now.items()
         }
-        self._parts = [_values(now[name].ravel(), self._before[name].ravel()) for name in now]
+        self._parts = [_values(now[name].ravel(), self._before[name].ravel(), weight) for name in now]
         self.values: Array = np.concatenate([np.zeros(0), *self._parts])
 
-    def tensors(self, mean: Array) -> dict[str, Array]:
-        parts = np.split(mean, np.cumsum([len(part) for part in self._parts], dtype=int))
+    def tensors(self, total: Array, senders: int) -> dict[str, Array]:
+        parts = np.split(total, np.cumsum([len(part) for part in self._parts], dtype=int))
         return {
-            name: _tensor(part, before.ravel()).astype(self._now[name].dtype).reshape(before.shape)
+            name: _tensor(part, before.ravel(), senders).astype(self._now[name].dtype).reshape(before.shape)
             for (name, before), part in zip(self._before.items(), parts, strict=False)
         }
 
 
-def _values(now: Array, before: Array) -> Array:
+def _values(now: Array, before: Array, weight: float) -> Array:
     if now.dtype.kind != "f":  # as steps from before, which are exact however large the counter is
         return (now.astype(np.int64) - before.astype(np.int64)).astype(np.float64)
     # An observer's minimum begins at infinity, and a mask may keep it. There we also say if it still stands.
     unusual = _unusual(now)
-    return np.concatenate([np.where(unusual, 0, now), unusual[_unusual(before)]], dtype=np.float64)
+    return np.concatenate([np.where(unusual, 0, now).astype(np.float64) * weight, unusual[_unusual(before)]])
 
 
-def _tensor(mean: Array, before: Array) -> Array:
+def _tensor(total: Array, before: Array, senders: int) -> Array:
     if before.dtype.kind != "f":
-        return np.asarray(before.astype(np.int64) + np.rint(mean).astype(np.int64))
-    values, still_stands = np.split(mean, [len(before)])
+        return np.asarray(before.astype(np.int64) + np.rint(total / senders).astype(np.int64))
+    values, still_stands = np.split(total, [len(before)])
     kept = np.flatnonzero(_unusual(before))[still_stands > 0]
     values[kept] = before[kept]
     return values

@@ -61,6 +61,7 @@ class Update:
     ranges: Array | None = None  # bounds on each segment's values, if all clients already share some
     selection: Selection = field(default_factory=Selection)
     figures: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
+    counts: dict[str, int] = field(default_factory=dict)  # go unweighted, since a multiple of a weight shows it
     _peaks: Array | None = None
 
     def measure(self) -> Array:

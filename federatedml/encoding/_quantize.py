@@ -6,6 +6,7 @@ import numpy as np
 
 from federatedml.encoding._layout import Layout
 from federatedml.kernel import ROW, Array, Source, Target
+from federatedml.secureprotol.prf import private_random
 
 
 def modulus_bits(bits: int, clients: int) -> int:
@@ -32,17 +33,20 @@ class Quantizer:
 
     `ranges` bounds, for each segment, the sum of the clients' weighted magnitudes. It is mapped
     onto the whole modulus, less a step of rounding for each client, so no sum of any subset wraps.
+
+    A `seed` makes runs repeat. But whoever can forge a huge range, and knows the dither or where it repeats,
+    can tell whose value rounded up. With none, each value has a dither of its own that only this client knows.
     """
 
-    def __init__(self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, seed: list[int]) -> None:
+    def __init__(
+        self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, seed: list[int] | None
+    ) -> None:
         self._layout = layout
         self._bits = width = modulus_bits(bits, clients)
         self._steps = ranges / ((2 ** (width - 1) - 1 - clients) * (1 - 2**-20))  # with room for float error
         scales = np.divide(weight, self._steps, out=np.zeros_like(ranges), where=ranges > 0)
         self._scales = scales.astype(layout.dtype)
-        # The dither has to be independent of the update, not secret. Seeding it makes runs repeat.
-        random = np.random.PCG64(seed).random_raw(ROW // 4).view(np.uint16)
-        self._dither = (random.astype(layout.dtype) + 0.5) * 2.0**-16
+        self._seeded = None if seed is None else np.random.PCG64(seed).random_raw(ROW // 4).view(np.uint16)
 
     def encode(self, update: Array, start: int) -> Array:
         return self.source(update, start).integers(self._bits)
@@ -52,7 +56,8 @@ class Quantizer:
 
     def source(self, update: Array, start: int) -> Source:
         touched, ends = self._layout.segments(start, len(update))
-        return Source(update, ends, self._scales[touched], self._dither)
+        random = private_random(len(update), np.dtype("<u2")) if self._seeded is None else self._seeded
+        return Source(update, ends, self._scales[touched], (random.astype(self._layout.dtype) + 0.5) * 2.0**-16)
 
     def target(self, start: int, share: float, out: Array) -> Target:
         touched, ends = self._layout.segments(start, len(out))

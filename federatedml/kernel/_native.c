@@ -103,8 +103,11 @@ INLINE size segment_stop(segments *s, size at, size limit) {
     return MIN(s->ends[s->next], limit);
 }
 
-INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, const f32 *restrict dither,
-                          i32 *restrict tile) {
+/* A dither has ROW values, which repeat, or one for every value. */
+typedef struct { const f32 *values; size length; } dithering;
+
+INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, dithering d, i32 *restrict tile) {
+    const f32 *restrict dither = d.values + (d.length == ROW ? 0 : at);
     for (size from = 0, to; from < n; from = to) {
         to = segment_stop(s, at + from, at + n) - at;
         float scale = s->factors[s->next];
@@ -163,7 +166,7 @@ VECTORIZED static void run_peaks(const u32 *values, const i64 *ends, size count,
     }
 }
 
-VECTORIZED static void run_quantize(const f32 *values, size count, segments s, const f32 *dither, i32 *out) {
+VECTORIZED static void run_quantize(const f32 *values, size count, segments s, dithering dither, i32 *out) {
     TILES(at, n, count) quantize_tile(values, &s, at, n, dither, out + at);
 }
 
@@ -205,7 +208,7 @@ VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, int bits,
 }
 
 /* Floats to wire bytes in one pass: round, tag, mask, pack. */
-VECTORIZED static void run_seal(const f32 *values, segments s, const f32 *dither, const i32 *weights, i64 *sums,
+VECTORIZED static void run_seal(const f32 *values, segments s, dithering dither, const i32 *weights, i64 *sums,
                                 block b, u8 *out) {
     TILE(tile);
     TILES(done, n, b.count) {
@@ -285,6 +288,10 @@ static int block_fits(block part, const Py_buffer *plus, const Py_buffer *minus,
            (!minus->buf || minus->len == 4 * part.count);
 }
 
+static int dither_fits(const Py_buffer *dither, const Py_buffer *values) {
+    return dither->len == 4 * ROW || dither->len >= values->len;
+}
+
 static int sums_fit(const Py_buffer *weights, const Py_buffer *sums, size length) {
     return weights->len == 8 * ROW && sums->len == 16 * ((length + ROW - 1) / ROW);
 }
@@ -297,6 +304,7 @@ static int fused_fits(const Py_buffer *b, block part) {
 
 #define PARSE(format, ...) if (!PyArg_ParseTuple(args, format, __VA_ARGS__)) return NULL
 #define SEGMENTS ((segments){b[1].buf, b[2].buf, 0})
+#define DITHER(buffer) ((dithering){(buffer).buf, (buffer).len / 4})
 #define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
 #define RUN_IF(fits, loop)                                                            \
     int ok = (fits);                                                                  \
@@ -328,8 +336,8 @@ FUNCTION(peaks) {
 FUNCTION(quantize) {
     Py_buffer b[5];
     PARSE("y*y*y*y*w*", &b[0], &b[1], &b[2], &b[3], &b[4]);
-    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && b[3].len == 4 * ROW && b[4].len == b[0].len,
-           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, b[3].buf, b[4].buf));
+    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && dither_fits(&b[3], &b[0]) && b[4].len == b[0].len,
+           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[3]), b[4].buf));
 }
 
 FUNCTION(dequantize) {
@@ -376,8 +384,8 @@ FUNCTION(seal_floats) {
     block part;
     PARSE("y*y*y*y*z*w*y*z*inw*", &b[0], &b[1], &b[2], &b[8], &b[3], &b[4], &b[5], &b[6], &part.bits, &part.at, &b[7]);
     part.plus = b[5].buf, part.minus = b[6].buf, part.count = b[5].len / 4, part.length = b[0].len / 4;
-    RUN_IF(fused_fits(b, part) && b[8].len == 4 * ROW,
-           run_seal(b[0].buf, SEGMENTS, b[8].buf, b[3].buf, b[4].buf, part, b[7].buf));
+    RUN_IF(fused_fits(b, part) && dither_fits(&b[8], &b[0]),
+           run_seal(b[0].buf, SEGMENTS, DITHER(b[8]), b[3].buf, b[4].buf, part, b[7].buf));
 }
 
 FUNCTION(open_floats) {

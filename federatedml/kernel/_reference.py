@@ -57,12 +57,15 @@ def peaks(values: Array, ends: Array, out: Array) -> None:
 
 
 def quantize(values: Array, ends: Array, scales: Array, dither: Array, out: Array) -> None:
-    """floor(value * scale + dither), with the dither repeating every ROW values."""
+    """floor(value * scale + dither), with a dither that repeats every ROW values, or covers them all."""
     for block, scale in _scales_by_block(ends, scales):
         scale *= values[block]
-        whole = len(scale) - len(scale) % ROW
-        scale[:whole].reshape(-1, ROW)[:] += dither
-        scale[whole:] += dither[: len(scale) - whole]
+        if len(dither) == ROW:
+            whole = len(scale) - len(scale) % ROW
+            scale[:whole].reshape(-1, ROW)[:] += dither
+            scale[whole:] += dither[: len(scale) - whole]
+        else:
+            scale += dither[block][: len(scale)]
         out[block] = np.floor(scale, out=scale)
 
 
@@ -126,6 +129,7 @@ def seal_floats(
 ) -> None:  # fmt: skip
     """Quantize, sum for the tag, mask and pack as many values from `at` on as `plus` covers."""
     integers = np.empty(len(plus), signed_lane(bits))
+    dither = dither if len(dither) == ROW else dither[at:]
     quantize(values[at : at + len(plus)], np.clip(ends - at, 0, len(plus)), scales, dither, integers)
     if weights is not None:
         row_sums(integers, weights, sums[at // ROW :])

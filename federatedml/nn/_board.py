@@ -29,8 +29,10 @@ class Board:
         logger.info("set-up took %s, for %s. %s", size_text(setup_bytes), sent, protections)
         self._rows: list[dict[str, Any]] = []
         self._losses: list[float] = []
+        self._given_up = 0
 
     def client_round(self, record: ClientRound) -> None:
+        self._given_up += record.is_given_up
         if record.loss is None:
             return
         self._ctx.sub_ctx("rounds").indexed_ctx(record.round).metrics.log_loss("loss", record.loss)
@@ -50,6 +52,7 @@ class Board:
 
     def arbiter_round(self, record: ArbiterRound) -> None:
         seconds = record.add_s + record.wait_s
+        self._given_up += not record.participants
         traffic = {"bytes_in": record.bytes_in, "bytes_out": record.bytes_out}
         self._row(record, **traffic, seconds=round(seconds, 4), crypto_seconds=round(record.add_s, 4))
         self._log(record, f"{size_text(record.bytes_in)} in, {size_text(record.bytes_out)} out", seconds, record.add_s)
@@ -71,6 +74,8 @@ class Board:
             "closing_and_catch_up_bytes": total_bytes - self._setup_bytes - round_bytes,
             "total_bytes": total_bytes,
         }
+        if plan.gives_up:
+            summary["rounds_given_up"] = self._given_up
         if self._losses:
             summary["global_loss"] = self._losses[-1]
         self._ctx.metrics.log_metrics(summary, "summary", "summary")

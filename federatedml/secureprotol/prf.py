@@ -1,6 +1,7 @@
 """The paper's F: keys derived by HMAC-SHA-256, each expanded by AES-256 over counter blocks."""
 
 import hmac
+import secrets
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -50,6 +51,11 @@ class Keystream:
         self._aes.encrypt(counters, output=out)
 
 
+def private_random(count: int, lane: np.dtype[Any]) -> Array:
+    """Integers that nobody else can know: the keystream of a key that the OS has just made."""
+    return Keystream(secrets.token_bytes(KEY_BYTES)).head(count, lane)
+
+
 class _Scratch(threading.local):
     """Buffers that a thread reuses for every block, so that they stay in its cache."""
 
@@ -83,6 +89,8 @@ def summed_blocks(
 
 def _sum(streams: Sequence[Keystream], counters: memoryview, buffer: Array, lane: np.dtype[Any]) -> Array:
     total = buffer[: len(counters)]
+    if not streams:
+        return np.zeros_like(total).view(lane)
     streams[0].encrypt(counters, total.data)
     lanes: Array = total.view(lane)
     for stream in streams[1:]:

@@ -7,12 +7,11 @@ half the modulus would pass every other time. So a true sum must not wrap; the e
 
 import operator
 import struct
-from collections.abc import Mapping
 
 import numpy as np
 
 from federatedml.kernel import ROW, RowSums
-from federatedml.secureprotol.prf import Keystream, derive
+from federatedml.secureprotol.prf import Keystream
 from federatedml.secureprotol.span import Span, members
 
 PRIME = 2**61 - 1
@@ -42,12 +41,3 @@ class Tagger:
         blocks = bytearray().join(_COUNTER.pack(client, span.start + 1) for client in members(senders))
         self._keystream.encrypt(memoryview(blocks), memoryview(blocks))
         return sum(low | high << 64 for low, high in _COUNTER.iter_unpack(blocks))
-
-
-def pairwise_pad(client: int, secrets: Mapping[int, bytes], span: Span) -> int:
-    """Hides a tag from holders of the shared key, to whom it would show a function of the update."""
-    total = 0
-    for peer, secret in secrets.items():
-        pad = int.from_bytes(derive(secret, "pairwise-tag", span.stream, span.round_index, span.start), "little")
-        total += pad if client < peer else -pad
-    return total % PRIME

@@ -1,52 +1,52 @@
-"""Secrets on their way through the arbiter: HPKE for keys, and AES-GCM for weights."""
+"""Secrets on their way through the arbiter: signed HPKE for keys, and AES-GCM for weights."""
+
+import hashlib
 
 from Crypto.Cipher import AES
-from Crypto.Protocol import DH, HPKE
-from Crypto.PublicKey import ECC
+from Crypto.Protocol import HPKE
+from Crypto.PublicKey import ECC, Hybrid
+from Crypto.Signature import eddsa
 
 from federatedml.errors import IntegrityError
-from federatedml.secureprotol.prf import derive
 from federatedml.secureprotol.schemes import Buffer
 
-PUBLIC_KEY_BYTES = 32
-_TAG_BYTES = 16
+_KEM = Hybrid.MLKEM768_X25519
+_KEM_KEY_BYTES, _ENCAPSULATED_BYTES, _SIGNATURE_BYTES, _TAG_BYTES = 1216, 1120, 64, 16
+PUBLIC_KEY_BYTES = _KEM_KEY_BYTES + 32
 
 
 class RunKey:
-    """A client's X25519 key pair for one run. `context` binds each use to that run's set-up."""
+    """A client's key pairs for one run. What is sealed to them stays secret unless ML-KEM-768 and X25519 both fall.
+
+    HPKE cannot authenticate the sender under that hybrid, so the sender signs. `context` binds each use to a run.
+    """
 
     def __init__(self) -> None:
-        self._private = ECC.generate(curve="Curve25519")
-        self.public: bytes = self._private.public_key().export_key(format="raw")
+        self._opener, self._signer = Hybrid.generate(param_set=_KEM), ECC.generate(curve="Ed25519")
+        self.public: bytes = self._opener.pk + self._signer.public_key().export_key(format="raw")
 
     def seal(self, secret: bytes, receiver: bytes, context: bytes) -> bytes:
-        """HPKE in its authenticated mode (RFC 9180), so the receiver knows who sealed it."""
-        sender = HPKE.new(
-            receiver_key=_import(receiver), sender_key=self._private, aead_id=HPKE.AEAD.AES256_GCM, info=context
-        )
-        return sender.enc + sender.seal(secret)
-
-    def unseal(self, sealed: bytes, sender: bytes, context: bytes) -> bytes:
-        sender_key = _import(sender)
+        info = _info(self.public, receiver, context)
         try:
-            receiver = HPKE.new(
-                receiver_key=self._private,
-                sender_key=sender_key,
-                aead_id=HPKE.AEAD.AES256_GCM,
-                enc=sealed[:PUBLIC_KEY_BYTES],
-                info=context,
-            )
-            return receiver.unseal(sealed[PUBLIC_KEY_BYTES:])
+            key = Hybrid.construct(param_set=_KEM, pk=receiver[:_KEM_KEY_BYTES])
+            sender = HPKE.new(receiver_key=key, aead_id=HPKE.AEAD.AES256_GCM, info=info)
         except ValueError:
-            raise IntegrityError("the sealed key does not open: the leader was shown another set-up") from None
+            raise IntegrityError("a client's public key for this run is not valid") from None
+        sealed = sender.enc + sender.seal(secret)
+        return sealed + eddsa.new(self._signer, "rfc8032").sign(info + sealed)
 
-    def shared_with(self, peer: bytes, context: bytes) -> bytes:
-        """A secret that only this client and that peer know."""
-        return DH.key_agreement(
-            static_priv=self._private,
-            static_pub=_import(peer),
-            kdf=lambda secret: derive(bytes(secret), "pair", context),
-        )
+    def unseal(self, signed: bytes, sender: bytes, context: bytes) -> bytes:
+        info = _info(sender, self.public, context)
+        sealed, signature = signed[:-_SIGNATURE_BYTES], signed[-_SIGNATURE_BYTES:]
+        try:
+            eddsa.new(eddsa.import_public_key(sender[_KEM_KEY_BYTES:]), "rfc8032").verify(info + sealed, signature)
+            encapsulated = sealed[:_ENCAPSULATED_BYTES]
+            receiver = HPKE.new(receiver_key=self._opener, aead_id=HPKE.AEAD.AES256_GCM, enc=encapsulated, info=info)
+            return receiver.unseal(sealed[_ENCAPSULATED_BYTES:])
+        except ValueError:
+            raise IntegrityError(
+                "a sealed key does not open: it was altered, or its sender was shown another set-up"
+            ) from None
 
 
 def lock(key: bytes, index: int, data: Buffer) -> list[Buffer]:
@@ -62,8 +62,6 @@ def unlock(key: bytes, index: int, data: Buffer) -> bytes:
         raise IntegrityError("the weights that were relayed are damaged") from None
 
 
-def _import(public: bytes) -> ECC.EccKey:
-    try:
-        return DH.import_x25519_public_key(public)
-    except ValueError:
-        raise IntegrityError("a client's public key for this run is not valid") from None
+def _info(sender: bytes, receiver: bytes, context: bytes) -> bytes:
+    """It names the sender, so that nobody can sign another's ciphertext as their own."""
+    return hashlib.sha256(b"flashe/v2/sealed\0" + sender + receiver + context).digest()

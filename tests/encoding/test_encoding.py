@@ -70,12 +70,12 @@ def test_the_papers_threshold_at_16_bits():
     assert aciq.sigmas(16) == 5.94
 
 
-def test_clipping_loses_nothing_and_reports_its_share():
+def test_clipping_loses_nothing_and_counts():
     layout = Layout([Tensor("w", (3,)), Tensor("still", (1,))])
     update, residual = np.array([0.5, 9, 100, -1], np.float32), np.zeros(4, np.float32)
     thresholds = aciq.fit(aciq.spread_of(layout, np.array([1, -1, 1, 0], np.float32)), 16)
     assert thresholds.tolist() == [5.94, 5.94]
-    assert aciq.clip(layout, update, thresholds, residual) == 0.5
+    assert aciq.clip(layout, update, thresholds, residual) == 2
     np.testing.assert_allclose(update + residual, [0.5, 9, 100, -1], rtol=1e-6)
 
 

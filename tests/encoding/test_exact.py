@@ -58,9 +58,9 @@ def test_a_large_buffer_that_never_changes_costs_a_few_bytes():
     assert with_mask.records[0][2].bytes_up - federate().records[0][2].bytes_up < 64
 
 
-def test_a_counter_is_rounded():
-    run = with_buffer(lambda j, i: [10 * j, 7], (2,), "int64", samples=[1, 1, 1000], rounds=1)
-    assert run.models[0].buffers["stat"].tolist() == [20, 7]
+def test_a_counter_is_averaged_without_weights_and_rounded():
+    run = with_buffer(lambda j, i: [10 * j * j, 7], (2,), "int64", samples=[1, 1, 1000], rounds=1)
+    assert run.models[0].buffers["stat"].tolist() == [17, 7]
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -16,7 +16,7 @@ from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
 from federatedml.framework.client import start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
-from federatedml.framework.wire import Link, Offer, Piece, Total, decode, encode
+from federatedml.framework.wire import Here, Link, Offer, Piece, Seed, Total, decode, encode
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
@@ -30,12 +30,13 @@ class FlatModel:
         layout = Layout(self.tensors)
         self.weights = np.zeros(layout.size, layout.dtype)
         self.buffers = {one.name: np.zeros(one.shape, one.dtype) for one in self.tensors if one.kind == "buffer"}
+        self.frozen = np.ones(sum(one.size for one in self.tensors if one.kind == "frozen"), layout.dtype)
 
     def dump(self):
-        return self.weights.view(np.uint8)
+        return np.append(self.weights, self.frozen).view(np.uint8)
 
     def load(self, data):
-        self.weights[:] = data.view(self.weights.dtype)
+        self.weights[:], self.frozen[:] = np.split(data.view(self.weights.dtype), [len(self.weights)])
 
     def read(self, flat):
         flat[:] = self.weights
@@ -51,6 +52,7 @@ class FlatModel:
 
     def digests(self, kinds):
         arrays = {"weights": self.weights, **self.buffers} if "parameter" in kinds else {}
+        arrays |= {"frozen": self.frozen} if "frozen" in kinds and len(self.frozen) else {}
         return {name: hashlib.sha256(array.tobytes()).digest() for name, array in arrays.items()}
 
 
@@ -146,7 +148,9 @@ def gaussian(client, round_index, size=SIZE):
 
 
 def step_of(message):
-    """A message's kind, stream and round, or None for one that holds no ciphertext."""
+    """A message's kind, stream and round, or None for one that names no round."""
+    if isinstance(message, Here | Seed):
+        return type(message), None, message.round_index
     if isinstance(message, Offer | Piece | Total):
         return type(message), message.ciphertext.header.stream, message.ciphertext.round_index
     return None

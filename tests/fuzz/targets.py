@@ -15,7 +15,7 @@ from federatedml.framework.wire._frames import Frame
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.schemes._scheme import _name_of
-from federatedml.secureprotol.transport import RunKey, lock, unlock
+from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey, lock, unlock
 from tests.framework.memory import TENSORS, parties
 
 KINDS = {1: FlasheEncrypt, 2: PaillierEncrypt, 3: FVEncrypt, 4: CKKSEncrypt}
@@ -53,6 +53,11 @@ def message_seeds():
         m.Snapshot(1, 2, 3),
         m.Weights(b"w"),
         m.Bye(),
+        m.Here(1),
+        m.Roll(bytes(16)),
+        m.Unmask(),
+        m.Seed(1, bytes(32)),
+        m.GiveUp(None),
         m.Held(bytes(8), 1, 600),
     ]
     sums = [m.Offer(upload, 1, 2, 3, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why")]
@@ -89,7 +94,7 @@ def keys(data):
     choice, data = data[:1], data[1:]
     kind = KINDS.get(data[5] if len(data) > 5 else 1, FlasheEncrypt)
     if choice == b"s":
-        RUN_KEY.unseal(data[32:], data[:32], b"")
+        RUN_KEY.unseal(data[PUBLIC_KEY_BYTES:], data[:PUBLIC_KEY_BYTES], b"")
     elif choice == b"w":
         unlock(bytes(32), 0, data)
     elif choice == b"p":

@@ -71,7 +71,8 @@ def test_the_fused_loops(length, bits, tagged, seed):
     values, ends, scales = segmented(rng, length)
     at = ROW * int(rng.integers(0, -(-length // ROW)))
     plus, minus = rng.integers(0, 2**32, (2, length - at), np.uint32)
-    weights, dither = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None, rng.random(ROW, np.float32)
+    weights = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None
+    dither = rng.random(rng.choice([ROW, len(values)]), np.float32)
     results = []
     for module in (reference, native):
         packed, out = np.zeros(packed_size(length, bits), np.uint8), np.zeros(length, np.float32)
@@ -114,7 +115,7 @@ def test_sizes_that_do_not_fit_are_refused():
     for name, *arguments in [
         ("peaks", floats, np.array([9]), floats[:1]),
         ("peaks", floats, np.array([9, 8]), floats[:2]),
-        ("quantize", floats, np.array([8]), floats[:1], floats, ints),
+        ("quantize", floats, np.array([8]), floats[:1], floats[:7], ints),
         ("dequantize", ints, np.array([8]), floats[:1], floats[:7]),
         ("mask_and_pack", ints, ints[:7], None, 20, 8, 0, packed),
         ("mask_and_pack", ints, None, None, 20, 8, 8, packed),

@@ -2,7 +2,10 @@
 
 import base64
 import json
+import os
+import signal
 import struct
+import time
 from functools import reduce
 
 import numpy as np
@@ -11,12 +14,13 @@ import torch
 
 from federatedml.framework.arbiter import add
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Hello, Offer, Piece, decode
+from federatedml.framework.wire import Hello, Here, Offer, Piece, decode
 from federatedml.framework.wire._frames import Frame
 from federatedml.nn import SecureFedAVGClient
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.test_tampering import values_of
-from tests.nn.real import rows, run, serve, trainer
+from tests.framework.memory import step_of
+from tests.nn.real import rows, run, serve, small_model, trainer
 
 SAMPLES = [2381, 1777, 3259]
 
@@ -149,3 +153,59 @@ def test_real_updates_are_averaged_within_a_thousandth_from_the_first_round(runs
     for index, step in enumerate(np.diff(np.array(results[0]["models"], float), axis=0)):
         mean = np.average([results[client]["updates"][index].astype(float) for client in range(3)], 0, SAMPLES)
         assert np.linalg.norm(step - mean) < 1e-3 * np.linalg.norm(mean)
+
+
+@pytest.mark.extras
+def test_pairwise_masks_outlast_a_client_killed_in_mid_upload_and_one_that_comes_back(tmp_path):
+    rounds, paused = 14, []
+
+    def client(ctx, number, emit):
+        seen, models = {}, {}
+
+        class Troubled(SecureFedAVGClient):
+            def _route(self, channel):
+                def send(peer, lane, data, real=channel.send):
+                    step = step_of(decode(data))
+                    if (number, step) == (1, (Offer, Stream.LOSS, 2)):
+                        time.sleep(1)  # so as not to die with the engine's lock
+                        os.kill(os.getpid(), signal.SIGKILL)
+                    if (number, step) == (0, (Here, None, 4)):
+                        emit(("pausing", os.getpid()))
+                        os.kill(os.getpid(), signal.SIGSTOP)
+                    real(peer, lane, data)
+
+                channel.send = send
+                return channel
+
+            def on_federation(self, ctx, aggregator, *args, **kwargs):
+                time.sleep(0.2)
+                models[aggregator.round + 1] = flat(self.model)
+                super().on_federation(ctx, aggregator, *args, **kwargs)
+                seen[aggregator.round] = aggregator.last_round.participants, flat(self.model)
+                emit(("closed", aggregator.round))
+
+        args = {"min_clients": 5, "pairwise": True, "round_timeout": 12}
+        made = trainer(ctx, small_model(), rows(number), {"num_train_epochs": rounds}, kind=Troubled, **args)
+        made.train()
+        return seen, models
+
+    def on_event(party, event):
+        if event[0] == "pausing":
+            paused.append(event[1])
+        elif (party, event) == (2, ("closed", 7)):
+            os.kill(paused[0], signal.SIGCONT)
+
+    results = run(tmp_path, client, 7, on_event=on_event, expendable=1)
+    seen, others = results[2][0], (2, 3, 4, 5, 6)
+    assert [seen[index][0] for index in (1, 2, 3, 4, rounds)] == [
+        tuple(range(7)),
+        (),
+        (0, *others),
+        others,
+        (0, *others),
+    ]
+    assert len({results[client][0][rounds][1].tobytes() for client in (0, *others)}) == 1
+    for index in range(3, rounds + 1):
+        present, model = seen[index]
+        mean = np.average([results[j][1][index] for j in present], 0, [len(rows(j)) for j in present])
+        np.testing.assert_allclose(model, mean, atol=1e-5)

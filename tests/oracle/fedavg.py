@@ -12,10 +12,14 @@ RATES = {
 
 
 def average(states, samples):
-    return {
-        name: sum(count * state[name].double() for count, state in zip(samples, states, strict=True)) / sum(samples)
-        for name in states[0]
-    }
+    """Counters have no weights."""
+    mean = {}
+    for name, first in states[0].items():
+        weights = samples if first.is_floating_point() else [1] * len(samples)
+        mean[name] = sum(count * state[name].double() for count, state in zip(weights, states, strict=True)) / sum(
+            weights
+        )
+    return mean
 
 
 def train(model, inputs, labels, rate, schedule, batch, accumulation, epochs, max_steps, by_epoch, every):

@@ -13,8 +13,10 @@ from federatedml.framework.arbiter._coordinator import choose_masking, coordinat
 from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
-from federatedml.framework.wire import Blobs, FaultError, Link, Offer, Piece, Total
+from federatedml.framework.wire import Blobs, GiveUp, Link, Message, Offer, Piece, Roll, Seed, Total, Unmask, as_numbers
 from federatedml.kernel import Array
+from federatedml.secureprotol.blinds import Blinds
+from federatedml.secureprotol.prf import KEY_BYTES
 from federatedml.secureprotol.span import MAX_ATTEMPTS, Masking, Span, Stream, purpose
 from federatedml.secureprotol.tags import PRIME
 
@@ -22,7 +24,7 @@ from federatedml.secureprotol.tags import PRIME
 @dataclass(frozen=True)
 class ArbiterRound:
     round: int
-    participants: tuple[int, ...]
+    participants: tuple[int, ...]  # none, if the round was given up
     bytes_in: int
     bytes_out: int
     add_s: float
@@ -37,40 +39,37 @@ def start_arbiter(link: Link) -> "Aggregator":
     return Aggregator(link, coordinate(link))
 
 
+class _ShortError(Exception):
+    """Someone on the roll has dropped out."""
+
+    def __init__(self, left: Collection[int]) -> None:
+        self.left = tuple(left)
+
+
 class Aggregator:
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self.plan = link, plan
         self._attendance, self._inspector = Attendance(link, plan), Inspector(link, plan)
-        self._round = 0
-        self._open_with(Stream.SAMPLES, range(plan.clients))
+        self._round, everyone = 0, range(plan.clients)
+        self._unread: dict[int, int] = {}  # pieces that each client has announced
+        self._open_with(Stream.SAMPLES, everyone)
         if plan.terms.resumes_after is not None:  # checkpoints that differ are averaged
-            offers = self._offers(Stream.LOSS, range(plan.clients))
-            self._add_up(offers, [], 0, plan.masking(), _announced(offers))
+            self._add_up(everyone, [], 0, plan.masking())
         self._round, self._attendance.needed = plan.rounds_done, plan.min_clients
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"
 
     def aggregate(self) -> ArbiterRound:
-        """One round of Algorithm 1's ServerCoordinate.
-
-        Uploads are scaled for those who opened the round. If one of them then drops out, its
-        ranges could drown the others' values, so they go through the round again without it.
-        """
+        """One round of Algorithm 1's ServerCoordinate."""
         link, started = self._link, self._link.own_time()
         received, sent, waited = link.bytes_received, link.bytes_sent, link.waited
         self._round += 1
-        invited = tuple(sorted(self._attendance.following))
-        for attempt in range(MAX_ATTEMPTS):
-            masking, positions = self.plan.masking(), None
-            if self.plan.opens(self._round):
-                invited, masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), invited)
-            offers = self._offers(Stream.LOSS.of_attempt(attempt), invited)
-            unread = _announced(offers)
-            spans = self.plan.spans(self._round, masking, positions, attempt)
-            if tuple(offers) == invited and self._add_up(offers, spans, attempt, masking, unread):
-                traffic = link.bytes_received - received, link.bytes_sent - sent
-                return ArbiterRound(self._round, invited, *traffic, link.own_time() - started, link.waited - waited)
-            invited = self._call_off(offers, unread, masking)
-        raise PeerError(f"clients dropped out of round {self._round} {MAX_ATTEMPTS} times over")
+        roll, donor = self._play(self._attendance.call_roll(self._round))
+        if self._round == self.plan.rounds:
+            self._attendance.needed = self.plan.closing_quorum(roll).needed
+        if donor is not None:
+            self._attendance.relay_snapshot(self._round, donor)
+        traffic = link.bytes_received - received, link.bytes_sent - sent
+        return ArbiterRound(self._round, roll, *traffic, link.own_time() - started, link.waited - waited)
 
     def finish(self) -> None:
         """Sum the clients' proofs that they hold one model. Those who are away get the total too."""
@@ -80,65 +79,108 @@ class Aggregator:
         self._attendance.see_off()
         self._link.flush()
 
+    def _play(self, roll: tuple[int, ...]) -> tuple[tuple[int, ...], int | None]:
+        """Returns who was in the sum, and who is asked for a snapshot.
+
+        Uploads are scaled and masked for exactly those on the roll. If one drops out, the others go through
+        the round again without it. Under pairwise masks they give it up, since they sum an update only once.
+        """
+        for attempt in range(MAX_ATTEMPTS):
+            try:
+                masking, positions = self.plan.masking(), None
+                if self.plan.opens(self._round):
+                    masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), roll)
+                spans = self.plan.spans(self._round, masking, positions, attempt)
+                return roll, self._add_up(roll, spans, attempt, masking)
+            except _ShortError as short:
+                left = self._call_off(short.left)
+            if self.plan.gives_up:
+                self._attendance.bench(self._round, set(roll) - set(left))
+                self._attendance.broadcast(word := GiveUp(self._donor(left)))
+                return (), word.donor
+            roll = left
+            self._attendance.broadcast(Roll(as_numbers(roll)))
+        raise PeerError(f"clients dropped out of round {self._round} {MAX_ATTEMPTS} times over")
+
     def _offers(self, stream: int, invited: Collection[int]) -> dict[int, Offer]:
         """Those that came in time and are sound. There are enough, or this raises."""
-        offers = self._attendance.roll_call(self._round, stream, invited)
+
+        def is_due(message: Message) -> bool:
+            if not isinstance(message, Offer):
+                return False
+            return (message.ciphertext.round_index, message.ciphertext.header.stream) == (self._round, stream)
+
+        offers = self._attendance.hear(self._round, is_due, invited)
         for fault in self._inspector.faults(offers):
             self._attendance.lose(fault)
-        return self._attendance.quorum(self._round, offers)
+        offers = self._attendance.remaining(self._round, offers)
+        self._unread = {client: offer.pieces for client, offer in offers.items()}
+        return offers
 
-    def _open_with(
-        self, stream: int, invited: Collection[int]
-    ) -> tuple[tuple[int, ...], Masking, dict[int, Array] | None]:
-        """Sum a few figures. Returns who sent them, the masking, and a sparse round's positions."""
-        offers, positions = self._offers(stream, invited), None
+    def _require_all(self, roll: Collection[int], heard: Mapping[int, object]) -> None:
+        if len(left := self._attendance.remaining(self._round, heard)) < len(roll):
+            raise _ShortError(left)
+
+    def _open_with(self, stream: int, roll: Collection[int]) -> tuple[Masking, dict[int, Array] | None]:
+        """Sum a few figures. Returns the masking, and a sparse round's positions."""
+        offers, positions = self._offers(stream, roll), None
         if purpose(stream) == Stream.RANGES and self.plan.format.sends_positions:
             positions = {}
             for client, offer in offers.items():
                 with self._attendance.losing_faulty():
                     positions[client] = self._inspector.positions(client, offer)
-            offers = self._attendance.quorum(self._round, offers)
+        self._require_all(roll, offers)
         masking = choose_masking(self.plan, positions)
         listed = tuple(offers[client].positions for client in positions or ())
         self._attendance.broadcast(_total(offers, masking, listed))
-        return tuple(offers), masking, positions
+        return masking, positions
 
-    def _add_up(
-        self, offers: Mapping[int, Offer], spans: list[Span], attempt: int, masking: Masking, unread: dict[int, int]
-    ) -> bool:
-        """Send the sums of the offers, the update's pieces and the exact ones. False if a client was found at fault."""
-        attendance, offer = self._attendance, next(iter(offers.values()))
+    def _add_up(self, roll: Collection[int], spans: list[Span], attempt: int, masking: Masking) -> int | None:
+        """Send the sums of the offers, the update's pieces and the exact ones. Returns who is asked for a snapshot."""
+        offers = self._offers(Stream.LOSS.of_attempt(attempt), roll)
+        self._require_all(roll, offers)
+        offer = next(iter(offers.values()))
         spans = spans + self.plan.exact_spans(self._round, attempt, offer.exact)
         if offer.pieces != len(spans):
             raise PeerError(f"the clients announced {offer.pieces} pieces, where the round has {len(spans)}")
-        sums: Iterable[Piece] = (self._sum(span, unread) for span in with_progress(spans, len(spans), "added"))
+        total = _total(offers, masking, donor=self._donor(roll))
+        sums: Iterable[Piece] = (self._sum(span) for span in with_progress(spans, len(spans), "added"))
         if self.plan.allows_dropouts:
-            try:
-                sums = list(sums)  # nothing goes out until all has proved sound
-            except FaultError as fault:
-                attendance.lose(fault)
-                return False
-        donor = secrets.choice(list(offers)) if attendance.needs_snapshot(self._round) else None
-        attendance.broadcast(_total(offers, masking, donor=donor))
-        for piece in sums:
-            attendance.broadcast(piece)
-        if self._round == self.plan.rounds:
-            attendance.needed = self.plan.closing_quorum(len(offers))
-        if donor is not None:
-            attendance.relay_snapshot(self._round, donor)
-        return True
-
-    def _call_off(self, offers: Mapping[int, Offer], unread: Mapping[int, int], masking: Masking) -> tuple[int, ...]:
-        """A total over fewer clients than opened the round tells those to go through it again. Returns them."""
-        for client in self._attendance.alive & unread.keys():
             with self._attendance.losing_faulty():
-                for _ in range(unread[client]):
-                    self._link.collect(Piece, client)
-        left = self._attendance.quorum(self._round, offers)
-        self._attendance.broadcast(_total(left, masking))
-        return tuple(left)
+                sums = list(sums)  # nothing goes out until all has proved sound
+            self._require_all(roll, offers)
+        if self.plan.gives_up and self._round:
+            own_masks = self._own_masks(roll)
+            total = Total(*own_masks.on(total.ciphertext, total.tag), masking, (), total.donor)
+            sums = (Piece(*own_masks.on(piece.ciphertext, piece.tag)) for piece in sums)
+        self._attendance.broadcast(total)
+        for piece in sums:
+            self._attendance.broadcast(piece)
+        return total.donor
 
-    def _sum(self, span: Span, unread: dict[int, int]) -> Piece:
+    def _own_masks(self, roll: Collection[int]) -> Blinds:
+        """What takes the clients' own masks off a sum."""
+
+        def is_due(message: Message) -> bool:
+            return isinstance(message, Seed) and (message.round_index, len(message.seed)) == (self._round, KEY_BYTES)
+
+        self._link.send(Unmask(), roll)
+        seeds = self._attendance.hear(self._round, is_due, roll)
+        self._require_all(roll, seeds)
+        return Blinds(minus=[bytes(message.seed) for message in seeds.values()])
+
+    def _donor(self, present: Collection[int]) -> int | None:
+        return secrets.choice(list(present)) if self._attendance.needs_snapshot(self._round) else None
+
+    def _call_off(self, left: Collection[int]) -> tuple[int, ...]:
+        """Throw away what has been uploaded. Returns who is left even then."""
+        for client in self._attendance.alive & self._unread.keys():
+            with self._attendance.losing_faulty():
+                for _ in range(self._unread[client]):
+                    self._link.collect(Piece, client)
+        return tuple(self._attendance.remaining(self._round, dict.fromkeys(left)))
+
+    def _sum(self, span: Span) -> Piece:
         """Of each client's next piece, lined up by coordinate. One is in memory at a time."""
         if span.covered is not None:
             place = np.empty(span.width, np.int64)
@@ -146,17 +188,13 @@ class Aggregator:
 
         def piece_of(client: int) -> Piece:
             piece = (self._link.collect if self.plan.allows_dropouts else self._link.expect)(Piece, client)
-            unread[client] -= 1
+            self._unread[client] -= 1
             self._inspector.check(client, piece.ciphertext, span)
             if span.positions is None:
                 return piece
             return Piece(piece.ciphertext.widened(place[span.positions[client]], span.length), piece.tag)
 
-        return reduce(add, map(piece_of, unread))
-
-
-def _announced(offers: Mapping[int, Offer]) -> dict[int, int]:
-    return {client: offer.pieces for client, offer in offers.items()}
+        return reduce(add, map(piece_of, self._unread))
 
 
 def _total(offers: Mapping[int, Offer], masking: Masking, positions: Blobs = (), donor: int | None = None) -> Total:

@@ -8,13 +8,30 @@ at most one round of messages waits for it.
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import cast
+from typing import Any, TypeVar
 
 from federatedml.errors import PeerError
 from federatedml.framework.job import Plan
-from federatedml.framework.wire import Bye, FaultError, Lane, Link, Message, Offer, Piece, Snapshot, Weights
+from federatedml.framework.wire import (
+    Bye,
+    FaultError,
+    Here,
+    Lane,
+    Link,
+    Message,
+    Offer,
+    Piece,
+    Roll,
+    Seed,
+    Snapshot,
+    Weights,
+    as_numbers,
+)
+
+T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
@@ -31,27 +48,39 @@ class Attendance:
         self._silent_since: dict[int, int] = {}
         self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
         self._last_fault: FaultError | None = None
+        self._rounds_spoiled = Counter[int]()
+        self._sits_out_until: dict[int, int] = {}
 
-    def roll_call(self, round_index: int, stream: int, among: Collection[int]) -> dict[int, Offer]:
-        """The offers that come in time."""
+    def call_roll(self, round_index: int) -> tuple[int, ...]:
+        """Fix who is in a round, and tell all."""
+        if not self._plan.allows_dropouts:
+            return tuple(sorted(self.alive))
+        here = self.quorum(
+            round_index, self.hear(round_index, lambda message: message == Here(round_index), self.following)
+        )
+        trusted = [client for client in here if self._sits_out_until.get(client, 0) < round_index]
+        roll = tuple(trusted if len(trusted) >= self.needed else here)
+        self.broadcast(Roll(as_numbers(roll)))
+        return roll
 
-        def is_due(message: Message) -> bool:
-            if not isinstance(message, Offer):
-                return False
-            return (message.ciphertext.round_index, message.ciphertext.header.stream) == (round_index, stream)
-
+    def hear(self, round_index: int, is_due: Callable[[Message], bool], among: Collection[int]) -> dict[int, Any]:
+        """The due messages that come in time."""
         self._last_fault = None
-        offers = cast(dict[int, Offer], self._gather(among, self.alive, is_due, self.needed, round_index))
+        heard = self._gather(among, self.alive, is_due, self.needed, round_index)
         for client, since in self._silent_since.items():
             if client in self.following and since < round_index <= self._plan.rounds:
                 self.following.remove(client)
                 self._cut_off_in[client] = round_index
-        return offers
+        return heard
 
-    def quorum(self, round_index: int, offers: Mapping[int, Offer]) -> dict[int, Offer]:
-        """The offers of those who are still in the job, if they are enough."""
-        left = {client: offers[client] for client in sorted(offers) if client in self.alive}
-        if len(left) >= self.needed:
+    def remaining(self, round_index: int, heard: Mapping[int, T]) -> dict[int, T]:
+        """`quorum`, after the roll. A round that can be given up needs none, since the next roll may have others."""
+        return self.quorum(round_index, heard, self._plan.gives_up and 0 < round_index <= self._plan.rounds)
+
+    def quorum(self, round_index: int, heard: Mapping[int, T], any_will_do: bool = False) -> dict[int, T]:
+        """What came from those who are still in the job, if they are enough."""
+        left = {client: heard[client] for client in sorted(heard) if client in self.alive}
+        if len(left) >= (1 if any_will_do else self.needed):
             return left
         when = f" in round {round_index}, which needs {self.needed} clients" if round_index else " during set-up"
         if round_index > self._plan.rounds:
@@ -59,6 +88,13 @@ class Attendance:
         silent = self.alive & self._silent_since.keys()
         causes = [self._last_fault, self._link.silence(silent, when) if silent else None]
         raise PeerError("; and ".join(map(str, filter(None, causes))) or f"too few clients are present{when}")
+
+    def bench(self, round_index: int, culprits: Collection[int]) -> None:
+        """Those who have cost everyone a round sit out 1, then 3, then 7 and so on, unless they are needed."""
+        logger.warning("round %d is given up, since %s dropped out", round_index, self._link.parties.names(culprits))
+        for client in culprits:
+            self._rounds_spoiled[client] += 1
+            self._sits_out_until[client] = round_index + 2 ** self._rounds_spoiled[client] - 1
 
     def broadcast(self, message: Message) -> None:
         self._link.send(message, self.following)
@@ -143,15 +179,13 @@ class Attendance:
 
     def _set_aside(self, client: int, message: Message) -> None:
         """Deal with a message that is not the one awaited. A late upload is read and thrown away."""
-        if self.needed == self._plan.clients or not isinstance(message, Offer | Snapshot | Bye):
+        if self.needed == self._plan.clients or not isinstance(message, Here | Offer | Seed | Snapshot | Bye):
             raise self._link.surprise(client, message)
-        if isinstance(message, Bye):
-            return
-        for _ in range(message.pieces):
-            self._link.collect(Piece if isinstance(message, Offer) else Weights, client)
-        # After an earlier round's offer it has a sum to read and a round to train. A snapshot
+        if isinstance(message, Offer | Snapshot):
+            for _ in range(message.pieces):
+                self._link.collect(Piece if isinstance(message, Offer) else Weights, client)
+        # After answering an earlier round's roll it has a sum to read and a round to train. A snapshot
         # sent now would be stale by then, and the client late again.
-        cut_off_in = self._cut_off_in.get(client, 0)
-        is_waiting = isinstance(message, Offer) and message.ciphertext.round_index >= cut_off_in
+        is_waiting = isinstance(message, Here) and message.round_index >= self._cut_off_in.get(client, 0)
         if is_waiting and client not in self.following:
             self.returning.add(client)

@@ -39,6 +39,8 @@ def coordinate(link: Link) -> Plan:
     followers = [client for client in everyone if client != leader]
     for client in followers:
         link.send(Keys((sealed[client],)), [client])
+    if plan.has_pairs:
+        _relay_pair_secrets(link, plan.clients)
     if terms.resumes_after is None:
         snapshot = link.expect(Snapshot, leader)
         link.send(snapshot, followers)
@@ -51,6 +53,18 @@ def choose_masking(plan: Plan, positions: Mapping[int, Array] | None) -> Masking
     if positions is None or plan.masking(Masking.SINGLE) is plan.masking(Masking.DOUBLE):
         return plan.masking()
     return cheaper_masking(positions, plan.layout.size)
+
+
+def _relay_pair_secrets(link: Link, clients: int) -> None:
+    """Each client seals one to every later client."""
+    waiting: dict[int, list[bytes]] = {client: [] for client in range(clients)}
+    for client in range(clients):
+        sealed = link.expect(Keys, client).sealed
+        link.send(Keys(tuple(waiting.pop(client))), [client])
+        if len(sealed) != len(waiting):
+            raise link.fault(client, f"sealed secrets for {len(sealed)} clients, not {len(waiting)}")
+        for mail, secret in zip(waiting.values(), sealed, strict=True):
+            mail.append(bytes(secret))
 
 
 def _greet(link: Link) -> tuple[Terms, list[Hello]]:

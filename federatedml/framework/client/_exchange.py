@@ -3,24 +3,25 @@
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.encoding import Figures, Totals, WideCode
+from federatedml.encoding import Figures, Totals
 from federatedml.errors import IntegrityError
+from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._session import Session
-from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Lane, Link, Message, Offer, Piece, Snapshot, Total
+from federatedml.framework.job import ARBITER, Quorum
+from federatedml.framework.wire import GiveUp, Lane, Link, Message, Offer, Piece, Roll, Seed, Snapshot, Total, Unmask
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import Span, Stream, bitmap
+from federatedml.secureprotol.schemes import Buffer
+from federatedml.secureprotol.span import Span, Stream, bitmap, purpose
 
 
-class FellBehindError(Exception):
-    """The arbiter answered with a later round's model, because it had gone on without us."""
+class CalledOffError(Exception):
+    """A client dropped out in mid-round. The others go through it again on a new roll, or give it up."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
+    def __init__(self, word: Roll | GiveUp) -> None:
+        self.word = word
 
 
 @dataclass(frozen=True)
@@ -36,57 +37,51 @@ class Sum:
     def participants(self) -> tuple[int, ...]:
         return self.message.ciphertext.participants
 
-
-class Quorum(NamedTuple):
-    needed: int
-    among: Collection[int]
+    @property
+    def shown(self) -> list[Buffer]:
+        """All that a client learns from it."""
+        heading = f"{self.message.ciphertext.header.stream},{self.senders},{self.message.masking}".encode()
+        return [heading, *(values.tobytes() for values in self.totals.values()), *self.message.positions]
 
 
 class Exchange:
+    """A sum of exactly the clients `among`. One that is not among them offers nothing, and still gets the total."""
+
     def __init__(
-        self,
-        link: Link,
-        session: Session,
-        stream: int,
-        round_index: int,
-        figures: Figures,
-        quorum: Quorum | None = None,
+        self, link: Link, session: Session, stream: int, round_index: int, figures: Figures, among: Collection[int]
     ) -> None:
-        """By default, set-up takes all clients and a round takes `min_clients`."""
-        self._link, self._session, self._plan = link, session, session.plan
-        needed = self._plan.min_clients if round_index else self._plan.clients
-        self._quorum = quorum or Quorum(needed, range(self._plan.clients))
-        self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
+        self._link, self._session, self._plan, self._among = link, session, session.plan, among
         self._figures = {name: np.ravel(values) for name, values in (figures or {"nothing": 0}).items()}
-        digits = self._code.encode(np.concatenate(list(self._figures.values())))
-        self._span = Span(stream, round_index, 0, len(digits), self._plan.masking())
-        self._share = session.seal(digits, self._span)
+        self._values = np.concatenate(list(self._figures.values()))
+        width = len(self._values) * self._plan.figure_code.digits
+        self._span = Span(stream, round_index, 0, width, self._plan.masking())
+        self._may_be_called_off = self._plan.allows_dropouts and 0 < round_index <= self._plan.rounds
+        is_upload = self._may_be_called_off and purpose(stream) == Stream.LOSS
+        self.cover = Cover(session, among, has_own_mask=is_upload and self._plan.gives_up)
 
     def offer(
         self, positions: bytes = b"", pieces: Iterable[Piece] = (), count: int = 0, exact: "ExactSum | None" = None
     ) -> None:
-        offer = Offer(self._share.ciphertext, self._share.tag, count, 0, positions)
+        if self._session.client not in self._among:
+            return
+        share = self.cover.seal_wide(self._plan.figure_code, self._values, self._span)
+        offer = Offer(share.ciphertext, share.tag, count, 0, positions)
         if exact is not None:
             offer = replace(offer, pieces=count + len(exact.spans), exact=exact.size)
-            pieces = itertools.chain(pieces, exact.pieces())
+            pieces = itertools.chain(pieces, exact.pieces(self.cover))
         announce(self._link, offer, pieces, self._session)
 
-    def total(self) -> Sum:
-        plan, round_index = self._plan, self._span.round_index
-        reply = self._link.next_from(ARBITER, Lane.CONTROL)
-        # Only before we have uploaded in this round, or we could help one sum come about and vouch for another.
-        if isinstance(reply, Snapshot) and plan.allows_dropouts and self._span.stream == Stream.RANGES:
-            raise FellBehindError(reply)
-        if not isinstance(reply, Total):
-            raise self._link.surprise(ARBITER, reply)
+    def total(self, quorum: Quorum | None = None) -> Sum:
+        reply = self._reply()
         senders = reply.ciphertext.header.senders
-        needed, among = self._quorum
-        if senders >> plan.clients or (senders & bitmap(among)).bit_count() < needed:
+        needed, among = quorum or (len(self._among), self._among)
+        allowed = bitmap(range(self._plan.clients) if quorum else among)
+        if senders & ~allowed or (senders & bitmap(among)).bit_count() < needed:
             raise IntegrityError(
-                f"the arbiter's sum in round {round_index} lists clients {list(reply.ciphertext.participants)}, "
-                f"but it takes at least {needed} of {list(among)}"
+                f"the arbiter's sum in round {self._span.round_index} lists clients "
+                f"{list(reply.ciphertext.participants)}, but it takes {needed} of {list(among)}"
             )
-        values = self._code.decode(self._session.open(reply, self._span, senders))
+        values = self._plan.figure_code.decode(self._session.open(reply, self._span, senders))
         ends = np.cumsum([len(figure) for figure in self._figures.values()])
         return Sum(dict(zip(self._figures, np.split(values, ends[:-1]), strict=True)), reply)
 
@@ -94,9 +89,20 @@ class Exchange:
         """The whole exchange, for a sum on which later ones depend."""
         self.offer(positions)
         total = self.total()
-        self._session.remember(total.message)
-        self._session.bind(total.totals.values())
+        self._session.remember(*total.shown)
         return total
+
+    def _reply(self) -> Total:
+        reply = self._link.next_from(ARBITER, Lane.CONTROL)
+        if isinstance(reply, Unmask) and self.cover.seed:
+            self._link.send(Seed(self._span.round_index, self.cover.seed))
+            reply = self._link.next_from(ARBITER, Lane.CONTROL)
+        # Under pairwise masks there is no second roll: two sums of the same updates would show the difference.
+        if self._may_be_called_off and isinstance(reply, GiveUp if self._plan.gives_up else Roll):
+            raise CalledOffError(reply)
+        if not isinstance(reply, Total):
+            raise self._link.surprise(ARBITER, reply)
+        return reply
 
 
 class ExactSum:
@@ -106,11 +112,11 @@ class ExactSum:
         self._link, self._session, self._values, self._code = link, session, values, session.plan.exact_code
         self.size, self.spans = len(values), session.plan.exact_spans(round_index, attempt, len(values))
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self, cover: Cover) -> Iterator[Piece]:
         at = 0
         for span in self.spans:
             count = span.width // self._code.digits
-            yield self._session.seal(self._code.encode(self._values[at : at + count]), span)
+            yield cover.seal_wide(self._code, self._values[at : at + count], span)
             at += count
 
     def total(self, senders: int) -> Array:

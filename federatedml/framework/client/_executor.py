@@ -1,7 +1,6 @@
 """The executor, on each client: it turns local training into a round of the federation."""
 
 import logging
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +8,19 @@ import numpy as np
 from federatedml.checks import whole
 from federatedml.encoding import Figures, Update, raw_bytes
 from federatedml.errors import IntegrityError, PeerError
-from federatedml.framework.client._exchange import Exchange, FellBehindError, Quorum, announce
+from federatedml.framework.client._exchange import CalledOffError, Exchange, announce
 from federatedml.framework.client._initializer import initialize
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._proof import Proof, drift
 from federatedml.framework.client._resume import Resume, Reunion
-from federatedml.framework.client._session import Session
+from federatedml.framework.client._roll import FellBehindError, accept_roll, answer_roll
+from federatedml.framework.client._session import ROUND_BYTES, Session
 from federatedml.framework.client._state import ClientState
-from federatedml.framework.client._sums import Outcome, RedoError, RoundSums, Turn
+from federatedml.framework.client._sums import Outcome, RoundSums, Turn
 from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.job import Plan, Settings, Site, Terms
-from federatedml.framework.wire import Bye, Link, Snapshot, Weights
+from federatedml.framework.wire import Bye, GiveUp, Link, Snapshot, Weights
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import MAX_ATTEMPTS, Stream
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 @dataclass
 class ClientRound:
     round: int
-    loss: float | None = None  # the participants' weighted mean; None if we only caught up to this round
+    loss: float | None = None  # the participants' weighted mean; None if we got no sum of this round
     participants: tuple[int, ...] = ()
     masking: str = "none"
     clipped: float = 0.0
@@ -41,6 +41,7 @@ class ClientRound:
     encrypt_s: float = 0.0
     decrypt_s: float = 0.0
     wait_s: float = 0.0
+    is_given_up: bool = False
 
 
 def start_client(
@@ -63,11 +64,14 @@ class Executor:
         self._samples = whole("the number of training samples", samples, 1, 2**40)
         reunion = None if resume is None else Reunion(link, session, model, self.state, resume)
         figures: Figures = {"samples": samples, "proof": reunion.proof.figures if reunion else []}
-        everyone = Exchange(link, session, Stream.SAMPLES, 0, figures).settle()
+        everyone = Exchange(link, session, Stream.SAMPLES, 0, figures, range(plan.clients)).settle()
         self._all_samples = everyone.totals["samples"].item()
         if reunion:
             reunion.settle(everyone, samples / self._all_samples)
-        session.end_round()
+        if plan.verdict.pairwise:
+            self.state.frozen = b"".join(model.digests(["frozen"]).values())
+        self._given_up = 0  # rounds
+        self._end_round()
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
         link.timeout = plan.settings.round_timeout * (6 if plan.allows_dropouts else 2)
         link.setting, link.checks_sent = "round_timeout", plan.allows_dropouts
@@ -95,10 +99,12 @@ class Executor:
     def finish(self) -> None:
         """Prove that the whole model, averaged or not, is the one that the others hold."""
         proof = Proof(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
-        in_last_sum = np.flatnonzero(self.state.senders).tolist()
-        quorum, figures = Quorum(self.plan.closing_quorum(len(in_last_sum)), in_last_sum), {"proof": proof.figures}
-        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, figures, quorum)
-        if differing := proof.differing(closing.settle()):
+        # Every client should send the same, so a share needs no cover, and then no roll.
+        figures, alone = {"proof": proof.figures}, [self._session.client]
+        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, figures, alone)
+        closing.offer()
+        quorum = self.plan.closing_quorum(np.flatnonzero(self.state.senders).tolist())
+        if differing := proof.differing(closing.total(quorum)):
             raise drift(differing)
         self._link.send(Bye())
         self._link.flush()
@@ -108,19 +114,20 @@ class Executor:
         return self.state.stored(ClientState.of(self._model, self.plan) if is_saved_whole else None)
 
     def _take_part(self, loss: float) -> ClientRound:
-        started = self._link.own_time()
-        self._session.bind(self.state.shared())
+        started, round_index = self._link.own_time(), self.state.round + 1
         untrained = Untrained(self._session, self._model, self.state)
-        eligible: Collection[int] = range(self.plan.clients)
+        roll = answer_roll(self._link, self._session, round_index)
         for attempt in range(MAX_ATTEMPTS):
-            turn = Turn(self.state.round + 1, attempt, eligible, self._samples, self._all_samples, loss, untrained)
+            turn = Turn(round_index, attempt, roll, self._samples, self._all_samples, loss, untrained)
             try:
                 outcome = self._round(turn)
                 break
-            except RedoError as redo:
-                eligible = redo.left
+            except CalledOffError as called_off:
+                if isinstance(called_off.word, GiveUp):
+                    return self._give_up(called_off.word)
+                roll = accept_roll(self._session, called_off.word, roll)
         else:
-            raise PeerError(f"clients dropped out of round {self.state.round + 1} {MAX_ATTEMPTS} times over")
+            raise PeerError(f"clients dropped out of round {round_index} {MAX_ATTEMPTS} times over")
         record = self._record(outcome, started)
         if outcome.total.message.donor == self._session.client:
             self._donate()
@@ -141,11 +148,31 @@ class Executor:
 
         # Apply the mean.
         state.advance(update.values, sums.outcome.buffers, changes, sums.outcome.total.participants, session.client)
-        session.end_round()
+        self._end_round()
         return sums.outcome
 
+    def _give_up(self, word: GiveUp) -> ClientRound:
+        self.state.round += 1
+        self._given_up += 1
+        self._end_round()
+        logger.warning("a client dropped out in the middle of round %d, which is given up", self.state.round)
+        if 2 * self._given_up > self.plan.rounds - self.plan.rounds_done:
+            raise PeerError(
+                "more than half of the rounds had to be given up, since a client dropped out in the middle of each: "
+                "the arbiter's log names it"
+            )
+        if word.donor == self._session.client:
+            self._donate()
+        return ClientRound(self.state.round, is_given_up=True)
+
+    def _end_round(self) -> None:
+        """Hashing the model takes time. It pays only if a client can be sent one, or a colluder forge one."""
+        if self.plan.allows_dropouts or self.plan.verdict.pairwise:
+            self.state.fix()
+        self._session.end_round(self.state.digest)
+
     def _record(self, outcome: Outcome, started: float) -> ClientRound:
-        loss, clipped = (float(np.sum(outcome.means.get(name, 0))) for name in ("loss", "clipped"))
+        loss, clipped = outcome.means["loss"].item(), float(np.sum(outcome.means.get("clipped", 0))) / len(self._update)
         record = ClientRound(self.state.round, loss, outcome.total.participants, outcome.masking.name.lower(), clipped)
         record.encrypt_s, record.decrypt_s = outcome.uploaded_at - started, self._link.own_time() - outcome.uploaded_at
         return record
@@ -160,8 +187,9 @@ class Executor:
         missed = self.state.round + 1
         if not missed <= snapshot.round_index <= self.plan.rounds:
             raise IntegrityError(f"in round {missed} the arbiter sent the model of round {snapshot.round_index}")
-        history_size = len(self._session.transcript) * (snapshot.round_index - self.plan.rounds_done + 1)
+        history_size = ROUND_BYTES * (snapshot.round_index - self.plan.rounds_done + 1)
         data = self._session.unlock(snapshot, (self._link.expect(Weights) for _ in range(snapshot.pieces)))
-        self._session.adopt_history(data[:history_size].tobytes())
-        self.state = self.state.adopted(snapshot.round_index, data[history_size:])
+        state = self.state.adopted(snapshot.round_index, data[history_size:])
+        self._session.adopt_history(data[:history_size].tobytes(), state.fix())
+        self.state = state
         logger.warning("the others went on without us in round %d; caught up to %d", missed, snapshot.round_index)

@@ -37,9 +37,8 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
         bundle = run_key.unseal(bytes(sealed[0]) if sealed else b"", public_keys[leader], setup)
         scheme.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
 
-    peers = set(range(plan.clients)) - {link.me} if plan.verdict.pairwise else set()
-    pairwise = {peer: run_key.shared_with(public_keys[peer], setup) for peer in peers}
-    session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairwise, setup)
+    pairs = _pair_up(link, run_key, public_keys, setup + b"pair") if plan.has_pairs else {}
+    session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairs, setup)
     session.is_pinned = bool(pinned)
     if plan.terms.resumes_after is None:
         _align(link, session, model, leader)
@@ -78,6 +77,16 @@ def _meet(
     advice = "identities are pinned" if pinned else "every site should see the same one"
     logger.info("set-up fingerprint %s (%s)", setup[:16].hex("-", 2), advice)
     return roster.leader, keys, setup
+
+
+def _pair_up(link: Link, run_key: RunKey, public_keys: list[bytes], context: bytes) -> dict[int, bytes]:
+    """A secret for each other client, which the earlier of the two draws."""
+    drawn = {peer: secrets.token_bytes(KEY_BYTES) for peer in range(link.me + 1, len(public_keys))}
+    link.send(Keys(tuple(run_key.seal(secret, public_keys[peer], context) for peer, secret in drawn.items())))
+    sealed = link.expect(Keys).sealed
+    if len(sealed) != link.me:
+        raise IntegrityError("the arbiter did not relay a secret from each earlier client")
+    return drawn | {peer: run_key.unseal(bytes(sealed[peer]), public_keys[peer], context) for peer in range(link.me)}
 
 
 def _check_own_key(identity: Identity | None, pinned: Mapping[str, str], party_id: str) -> None:

@@ -59,10 +59,10 @@ class Reunion:
             raise ConfigError(f"the sites' checkpoints differ in {listed(differing)}: they are not of one run")
         if differing:
             logger.warning("the checkpoints were saved between rounds, so training resumes from their average")
-        mean = ExactMean({name: averaged[name] for name in differing}, {})
-        exact = ExactSum(link, session, 0, 0, mean.values * weight)
-        exchange = Exchange(link, session, Stream.LOSS, 0, {})
+        mean = ExactMean({name: averaged[name] for name in differing}, {}, weight)
+        exact = ExactSum(link, session, 0, 0, mean.values)
+        exchange = Exchange(link, session, Stream.LOSS, 0, {}, everyone.participants)
         exchange.offer(exact=exact)
-        for name, array in mean.tensors(exact.total(exchange.total().senders)).items():
+        for name, array in mean.tensors(exact.total(exchange.total().senders), session.plan.clients).items():
             averaged[name][...] = array
         state.put_into(self._model)

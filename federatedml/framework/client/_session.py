@@ -2,20 +2,23 @@
 
 import hashlib
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from federatedml.encoding import raw_bytes
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
 from federatedml.framework.job import Plan
-from federatedml.framework.wire import Piece, Snapshot, Total, Weights
+from federatedml.framework.wire import Piece, Snapshot, Total, Weights, as_numbers
 from federatedml.kernel import Array, RowSums, Source, Target
+from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import derive
 from federatedml.secureprotol.schemes import PIECE_BYTES, Buffer, Scheme
 from federatedml.secureprotol.span import Span, Stream, purpose
-from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
+from federatedml.secureprotol.tags import Tagger
 from federatedml.secureprotol.transport import lock, unlock
+
+ROUND_BYTES = 64  # of the history
 
 
 def digest_of(arrays: Iterable[Array]) -> bytes:
@@ -27,28 +30,34 @@ def digest_of(arrays: Iterable[Array]) -> bytes:
 
 class Session:
     def __init__(
-        self, plan: Plan, client: int, scheme: Scheme, secret: bytes, pairwise: Mapping[int, bytes], setup: bytes
+        self, plan: Plan, client: int, scheme: Scheme, secret: bytes, pairs: Mapping[int, bytes], setup: bytes
     ) -> None:
         self.plan, self.client, self.scheme = plan, client, scheme
-        # A hash of the set-up and of who was in every sum since. Tag keys depend on it, so
-        # clients that were told different stories cannot be in one sum that passes.
-        self.transcript = setup
+        # A hash of all that this client has been shown. Tag keys and pair seeds depend on it, so clients that
+        # were told different stories cannot be in one sum that passes, or in one that a colluder can open.
+        self.transcript = derive(secret, "transcript", setup, bytes(scheme.get_privacy_key()))
         self.is_pinned = False  # whether the other clients' identities were checked
-        self.history: list[bytes] = []  # the transcript at the end of each round, from round 0
-        self._secret, self._pairwise = secret, pairwise
+        self.history: list[bytes] = []  # for each round from 0: the transcript at its end, and the state's digest
+        self._past = hashlib.sha256()  # of the history
+        self._secret, self._pairs = secret, pairs
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
         self._lock = threading.Lock()
-        if pairwise:
-            scheme.use_pairwise(pairwise)
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
+        """Under the shared key alone. A `Cover` adds what hides it from the key's other holders."""
         tagger = self._tagger(span)
         rows = RowSums.blank(tagger.weights if tagger else None, span.width)
         ciphertext = self.scheme.seal(plaintext, span, rows)
-        if tagger is None:
-            return Piece(ciphertext, 0)
-        tag = tagger.tag(rows, span, 1 << self.client) + pairwise_pad(self.client, self._pairwise, span)
-        return Piece(ciphertext, tag % PRIME)
+        return Piece(ciphertext, tagger.tag(rows, span, 1 << self.client) if tagger else 0)
+
+    def pair_seeds(self, among: Collection[int]) -> Blinds:
+        """They cancel in a sum of all those clients, if all were shown the same."""
+        view = self.transcript + as_numbers(among)
+        seeds = {peer: derive(self._pairs[peer], "pair-seed", view) for peer in among if peer in self._pairs}
+        return Blinds(
+            [seed for peer, seed in seeds.items() if peer > self.client],
+            [seed for peer, seed in seeds.items() if peer < self.client],
+        )
 
     def open(self, piece: Piece | Total, span: Span, senders: int, target: Target | None = None) -> Array:
         """The sum over `senders`, as integers or scaled into `target`. If this raises, that holds rubbish."""
@@ -71,35 +80,26 @@ class Session:
             ) from None
         return values
 
-    def remember(self, total: Total) -> None:
-        header = total.ciphertext.header
-        digest = hashlib.sha256(self.transcript + f"{header.stream},{header.senders},{total.masking}".encode())
-        for positions in total.positions:
-            digest.update(hashlib.sha256(positions).digest())
-        self.transcript = digest.digest()
+    def remember(self, *shown: Buffer) -> None:
+        hashes = [hashlib.sha256(part).digest() for part in shown]
+        self.transcript = hashlib.sha256(b"".join([self.transcript, *hashes])).digest()
         self._taggers.clear()
 
-    def end_round(self) -> None:
-        self.history.append(self.transcript)
+    def end_round(self, state_digest: bytes) -> None:
+        self._record(self.transcript + state_digest)
 
-    def bind(self, view: Iterable[Array]) -> None:
-        """Make all later pairwise masks depend on something that every client should see alike.
+    def adopt_history(self, donors: bytes, state_digest: bytes) -> None:
+        """Take over the history that came with a snapshot, if it continues our own and ends in that state.
 
-        An arbiter with a client's keys can forge tags. It could then give all clients but one a
-        range of zero, or a dead model, and read that one's update in the sum. Now the masks would not cancel.
+        Old models live on in an optimizer's state, so a client's view must cover every one that it has trained.
         """
-        if self._pairwise:
-            digest = digest_of(view)
-            self._pairwise = {peer: derive(secret, "pairwise-view", digest) for peer, secret in self._pairwise.items()}
-            self.scheme.use_pairwise(self._pairwise)
-
-    def adopt_history(self, donors: bytes) -> None:
-        """Take over the history that came with a snapshot, if it continues our own."""
-        size = len(self.transcript)
-        history = [donors[at : at + size] for at in range(0, len(donors), size)]
+        history = [donors[at : at + ROUND_BYTES] for at in range(0, len(donors), ROUND_BYTES)]
         if history[: len(self.history)] != self.history:
             raise IntegrityError("this client was shown other sums than the client whose model it was sent")
-        self.history, self.transcript = history, history[-1]
+        if not donors.endswith(state_digest):
+            raise IntegrityError("the model that was relayed is not the one that its round ended with")
+        for entry in history[len(self.history) :]:
+            self._record(entry)
 
     def fingerprint(self, digest: bytes) -> int:
         """40 bits, so that a sum of them is exact in a float."""
@@ -124,6 +124,11 @@ class Session:
                 donor = self.plan.parties.name(snapshot.donor % self.plan.clients)
                 raise IntegrityError(f"the model relayed from {donor} is damaged, by it or by the arbiter") from None
         return np.frombuffer(data, np.uint8)
+
+    def _record(self, entry: bytes) -> None:
+        self.history.append(entry)
+        self._past.update(entry)
+        self.transcript = self._past.digest()
 
     def _snapshot_key(self, snapshot: Snapshot) -> bytes:
         return derive(self._secret, "snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)

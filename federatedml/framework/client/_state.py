@@ -10,6 +10,7 @@ import numpy as np
 from federatedml.encoding import Arrays, Memory, is_same
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.framework.client._model import Model
+from federatedml.framework.client._session import digest_of
 from federatedml.framework.job import Plan
 from federatedml.kernel import Array
 
@@ -23,6 +24,8 @@ class ClientState:
     buffers: dict[str, Array]
     memory: Memory
     senders: Array  # for each client, whether it was in the last sum
+    frozen: bytes = b""  # a digest of the tensors that training leaves alone
+    digest: bytes = bytes(32)  # of all that is alike at every client, as `fix` last found it
 
     @classmethod
     def of(cls, model: Model, plan: Plan) -> "ClientState":
@@ -43,6 +46,10 @@ class ClientState:
         self.memory |= changes if me in senders else Memory(changes.shared)
         self.senders = np.isin(np.arange(len(self.senders)), list(senders))
         self.round += 1
+
+    def fix(self) -> bytes:
+        self.digest = digest_of([np.frombuffer(self.frozen, np.uint8), *self.shared()])
+        return self.digest
 
     def shared(self) -> list[Array]:
         """What is alike at every client. First come the buffers' shapes, which training may change."""
@@ -72,7 +79,7 @@ class ClientState:
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, memory, senders)
+        return ClientState(round_index, weights, buffers, memory, senders, self.frozen)
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from federatedml.encoding import Arrays, Codec, Figures, Totals, Update, decode_positions, encode_positions
 from federatedml.errors import IntegrityError
+from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._session import Session
@@ -21,20 +22,13 @@ from federatedml.threads import cores, ordered_map
 _THREADED_FROM = 2**22  # values; below this, starting threads costs more than it saves
 
 
-class RedoError(Exception):
-    """A client dropped out after it had opened the round, so the others go through the round again."""
-
-    def __init__(self, left: tuple[int, ...]) -> None:
-        self.left = left
-
-
 @dataclass(frozen=True)
 class Turn:
     """What a client brings to one attempt at a round, beside its update."""
 
     round_index: int
     attempt: int
-    eligible: Collection[int]  # each attempt is among those who were left from the last
+    roll: tuple[int, ...]  # the clients in its sums
     samples: int
     all_samples: float
     loss: float
@@ -45,7 +39,7 @@ class Turn:
 class Outcome:
     total: Sum
     masking: Masking
-    means: Totals  # of the loss, and the update's figures
+    means: Totals  # of the loss, and the update's figures and counts
     buffers: Arrays
     uploaded_at: float  # on the link's own clock
 
@@ -56,13 +50,8 @@ class RoundSums:
     outcome: Outcome
 
     def __init__(self, link: Link, session: Session, lookahead: Lookahead, turn: Turn) -> None:
-        self._link, self._session, self._lookahead, self._plan, self._turn = (
-            link,
-            session,
-            lookahead,
-            session.plan,
-            turn,
-        )
+        self._link, self._session, self._lookahead = link, session, lookahead
+        self._plan, self._turn = session.plan, turn
         self.round_index, self.client, self.clients = turn.round_index, session.client, session.plan.clients
         self.weight, self.share = turn.samples / turn.all_samples, 1.0
         self.positions: Mapping[int, Array] | None = None
@@ -80,46 +69,41 @@ class RoundSums:
         self._lookahead.before_upload(self.round_index, self._turn.attempt)
         figures = {**figures, "samples": self._turn.samples, **self._turn.untrained.figures}
         self._opening = opening = self._exchange(Stream.RANGES, figures).settle(coded)
-        if not set(opening.participants) <= set(self._turn.eligible):
-            raise IntegrityError(
-                f"the arbiter took a client back into round {self.round_index} after it had dropped out"
-            )
         self.share = opening.totals["samples"].item() / self._turn.all_samples
         if positions is not None:
             self._learn_positions(opening, positions, coded)
         return opening.totals
 
     def add_up(self, update: Update, ranges: Array) -> None:
-        turn, weight_here = self._turn, self.weight / self.share
-        invited = tuple(range(self.clients)) if self._opening is None else self._opening.participants
+        turn, roll = self._turn, self._turn.roll
         codec = self._plan.codec(ranges, self.weight, seed=[self.round_index, self.client])
-        buffers = turn.untrained.to_average(self._opening)
-        exact = ExactSum(self._link, self._session, self.round_index, turn.attempt, buffers.values * weight_here)
-        figures = {"loss": turn.loss, **update.figures}
-        exchange = self._exchange(
-            Stream.LOSS, {name: np.multiply(value, self.weight) for name, value in figures.items()}
-        )
-        if self.client in invited:
+        buffers = turn.untrained.to_average(self._opening, self.weight / self.share)
+        exact = ExactSum(self._link, self._session, self.round_index, turn.attempt, buffers.values)
+        figures = {
+            name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.figures}.items()
+        }
+        exchange = self._exchange(Stream.LOSS, {**figures, **update.counts})
+        if self.client in roll:
             spans = self._spans([self.client])
-            exchange.offer(pieces=self._encrypt(update, codec, spans), count=len(spans), exact=exact)
+            exchange.offer(pieces=self._encrypt(update, codec, exchange.cover, spans), count=len(spans), exact=exact)
         uploaded_at = self._link.own_time()
 
-        spans = self._spans(invited)
-        self._lookahead.after_upload(self.round_index, spans, invited)
+        spans = self._spans(roll)
+        self._lookahead.after_upload(self.round_index, spans, roll)
         total = exchange.total()
-        if total.participants != invited:
-            self._session.remember(total.message)
-            raise RedoError(total.participants)
         self._lookahead.during_download(self.round_index)
         self._decrypt(update, codec, spans, total.senders)
-        averaged = buffers.tensors(exact.total(total.senders))
-        self._session.remember(total.message)
-        means = {name: values / self.share for name, values in total.totals.items()}
+        averaged = buffers.tensors(exact.total(total.senders), len(roll))
+        self._session.remember(*total.shown)
+        means = {name: sum_ / (self.share if name in figures else len(roll)) for name, sum_ in total.totals.items()}
         update.figures.update(means)
         self.outcome = Outcome(total, self._masking, means, averaged, uploaded_at)
 
     def _exchange(self, stream: Stream, figures: Figures) -> Exchange:
-        return Exchange(self._link, self._session, stream.of_attempt(self._turn.attempt), self.round_index, figures)
+        turn = self._turn
+        return Exchange(
+            self._link, self._session, stream.of_attempt(turn.attempt), turn.round_index, figures, turn.roll
+        )
 
     def _learn_positions(self, opening: Sum, mine: Array, coded: bytes) -> None:
         me, listed = self._session.client, opening.message.positions
@@ -137,9 +121,9 @@ class RoundSums:
         positions = None if self.positions is None else {client: self.positions[client] for client in senders}
         return self._plan.spans(self.round_index, self._masking, positions, self._turn.attempt)
 
-    def _encrypt(self, update: Update, codec: Codec, spans: list[Span]) -> Iterator[Piece]:
+    def _encrypt(self, update: Update, codec: Codec, cover: Cover, spans: list[Span]) -> Iterator[Piece]:
         def seal(span: Span) -> Piece:
-            return self._session.seal(update.selection.take(codec, update.values, span), span)
+            return cover.seal(update.selection.take(codec, update.values, span), span)
 
         return with_progress(ordered_map(seal, spans, self._threads), len(spans), "encrypted")
 

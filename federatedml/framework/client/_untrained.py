@@ -20,15 +20,15 @@ class Untrained:
         if self._now:
             digests[_SHAPES] = digest_of([shapes_of(self._now)])
         if session.plan.allows_dropouts:  # a client may have got its model from another
-            digests[_GLOBAL] = digest_of(state.shared())
+            digests[_GLOBAL] = state.digest
         self._proof = Proof(session, digests)
         changed = [has_changed(name, array, self._before[name]) for name, array in self._now.items()]
         self.figures: Figures = {"changed": changed, "proof": self._proof.figures}
 
-    def to_average(self, opening: Sum | None) -> ExactMean:
+    def to_average(self, opening: Sum | None, weight: float) -> ExactMean:
         """The buffers that changed at any client."""
         if opening is None:
-            return ExactMean({}, {})
+            return ExactMean({}, {}, weight)
         differing = self._proof.differing(opening)
         if _GLOBAL in differing:
             raise IntegrityError(
@@ -42,4 +42,4 @@ class Untrained:
         if differing:
             raise drift(differing)
         counts = zip(self._now.items(), opening.totals["changed"], strict=True)
-        return ExactMean({name: array for (name, array), count in counts if count}, self._before)
+        return ExactMean({name: array for (name, array), count in counts if count}, self._before, weight)

@@ -1,9 +1,10 @@
 """What every party works out alike from the agreed terms."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from federatedml.checks import size_text
 from federatedml.encoding import (
@@ -30,6 +31,11 @@ from federatedml.kernel import Array
 from federatedml.secureprotol.span import Masking, Span, Stream
 
 
+class Quorum(NamedTuple):
+    needed: int
+    among: Collection[int]
+
+
 class Plan:
     def __init__(self, terms: Terms, parties: Parties) -> None:
         self.terms, self.parties, self.settings, self.rounds = terms, parties, terms.settings, terms.rounds
@@ -44,13 +50,16 @@ class Plan:
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
         scheme = new_scheme(self.settings, 0, self.clients)
         self.verifies = self.settings.verify and scheme.encrypts
+        self.gives_up = self.allows_dropouts and self.verdict.pairwise  # on a round that loses a client
+        self.has_pairs = scheme.encrypts  # of clients, each with a secret
+        self.figure_code = WideCode(self.settings.bits, self.modulus_bits)
         self.exact_code = WideCode(self.settings.bits, self.modulus_bits, FLOAT32)
         self.piece_width = scheme.piece_width
         self.upload_bytes = scheme.value_bytes * self.layout.size * self.format.percent(1) / 100
         self.require_room(copies=2)
 
     def opens(self, round_index: int) -> bool:
-        """Whether a round opens with an exchange: for the format, to fix who is in it, or for what is not trained."""
+        """Whether a round opens with an exchange: for the format, for its roll's weight, or for what is not trained."""
         return self.format.opens(round_index) or self.allows_dropouts or not self._all_trained
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
@@ -61,7 +70,8 @@ class Plan:
     def codec(self, ranges: Array, weight: float, seed: list[int]) -> Codec:
         if not self.settings.scheme_class.encrypts:
             return Unquantized(weight)
-        return Quantizer(self.layout, ranges, weight, self.settings.bits, self.clients, seed)
+        dither = None if self.verdict.pairwise else seed
+        return Quantizer(self.layout, ranges, weight, self.settings.bits, self.clients, dither)
 
     def spans(
         self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None, attempt: int = 0
@@ -83,13 +93,18 @@ class Plan:
             for index, at in enumerate(range(0, values, each))
         ]
 
-    def closing_quorum(self, in_last_sum: int) -> int:
-        """How many of the last sum's senders must vouch for the model.
+    def closing_quorum(self, in_last_sum: Collection[int]) -> Quorum:
+        """Who must vouch for the model, so that too few are left to vouch for another.
 
-        Another sum of that round would be of a later attempt, among `min_clients` of those senders who did
-        not take this one. If this many took it, too few are left.
+        Another sum of the last round would be of a later attempt, among `min_clients` of this one's senders who
+        did not take it. But any client can be told that the round was given up, so there it takes a majority.
         """
-        return min(self.min_clients, in_last_sum - self.min_clients + 1) if self.allows_dropouts else self.clients
+        everyone = range(self.clients)
+        if self.gives_up:
+            return Quorum(self.clients // 2 + 1, everyone)
+        if self.allows_dropouts:
+            return Quorum(min(self.min_clients, len(in_last_sum) - self.min_clients + 1), in_last_sum)
+        return Quorum(self.clients, everyone)
 
     def require_room(self, copies: int) -> None:
         """FATE's queues hold an upload and its sum whole, however small the pieces are."""

@@ -18,7 +18,10 @@ CONFLICTS = {
     ),
     ("pairwise", "aggregator"): "pairwise masks need flashe",
     ("pairwise", "top_percent"): "pairwise masks need dense rounds",
-    ("pairwise", "min_clients"): "pairwise masks need everyone in every round",
+    ("pairwise", "min_clients"): (
+        "pairwise masks need more than half of (clients + colluders) in a round, and two who do not collude. "
+        "Raise min_clients to that, or lower colluders"
+    ),
 }
 
 
@@ -41,6 +44,7 @@ def review(settings: Settings, parties: Parties) -> Verdict:
         )
     if (settings.min_clients or clients) > clients:
         raise ConfigError(f"min_clients is {settings.min_clients}, but the job has only {clients} clients")
+    _check_colluders(settings, parties)
     scheme = new_scheme(settings, 0, clients)
     in_use = _in_use(settings, scheme, clients)
     for (first, second), reason in CONFLICTS.items():
@@ -63,14 +67,27 @@ def review(settings: Settings, parties: Parties) -> Verdict:
     return Verdict(pairwise, warnings)
 
 
+def _check_colluders(settings: Settings, parties: Parties) -> None:
+    clients = len(parties.clients)
+    if settings.most_colluders > (most := max(1, clients - 2)):
+        raise ConfigError(
+            f"colluders is {settings.colluders}, but among {clients} clients it can be {most} at most: "
+            "an update can only hide in a sum with another"
+        )
+    if settings.colluders == 0 and parties.at_arbiters_site:
+        raise ConfigError(f"colluders is 0, but {parties.at_arbiters_site} shares its site with the arbiter: set 1")
+
+
 def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
     """Those settings of `CONFLICTS` that this job uses, as an error words them."""
+    colluders = settings.most_colluders
+    fewest = min(clients, max((clients + colluders) // 2 + 1, colluders + 2))
     known = {
         "top_percent": (settings.sparse, "top_percent"),
         "batch": (scheme.batch > 1, f"batched {settings.scheme}"),
         "pairwise": (settings.pairwise is True, "pairwise: true"),
         "aggregator": (not scheme.has_masks, f"aggregator: {settings.scheme}"),
-        "min_clients": ((settings.min_clients or clients) < clients, "a min_clients below the number of clients"),
+        "min_clients": ((settings.min_clients or clients) < fewest, f"a min_clients below {fewest}"),
     }
     return {key: words for key, (is_used, words) in known.items() if is_used}
 
@@ -78,6 +95,13 @@ def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
 def _use_pairwise(settings: Settings, parties: Parties, in_use: Mapping[str, str]) -> bool:
     obstacle = next((words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS), None)
     if settings.pairwise is True:
+        return True
+    if settings.colluders:
+        if obstacle or not settings.pairwise:
+            raise ConfigError(
+                f"colluders: {settings.colluders} needs pairwise masks, which are ruled out by "
+                f"{obstacle or 'pairwise: false'}: change that, or leave colluders out"
+            )
         return True
     if not parties.at_arbiters_site or not settings.scheme_class.encrypts:
         return False

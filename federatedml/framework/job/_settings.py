@@ -55,6 +55,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "recovery": flag,
     "verify": flag,
     "pairwise": _auto_or_flag,
+    "colluders": lambda name, value: None if value is None else whole(name, value, 0, MAX_CLIENTS),
     "allow_shared_arbiter": flag,
     "identities": public_keys,
 }
@@ -78,6 +79,7 @@ class Settings:
     recovery: bool = True
     verify: bool = True
     pairwise: bool | str = "auto"
+    colluders: int | None = None  # to name any is to ask for pairwise masks
     allow_shared_arbiter: bool = False
     identities: Mapping[str, str] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)  # the scheme's own keys, which it checks
@@ -106,6 +108,10 @@ class Settings:
     @property
     def sparse(self) -> bool:
         return self.top_percent < 100
+
+    @property
+    def most_colluders(self) -> int:
+        return 1 if self.colluders is None else self.colluders
 
     def percent(self, round_index: int) -> float:
         stage = (round_index - 1) // self.warmup_rounds

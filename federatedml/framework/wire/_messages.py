@@ -12,7 +12,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
 MAX_TEXT_BYTES = 2**24
-_MAGIC, _VERSION = b"FLMS", 2
+_MAGIC, _VERSION = b"FLMS", 3
 PREAMBLE = _MAGIC + bytes([_VERSION])
 _CHECKED = 0x80  # in the byte of its kind, if a message ends with a CRC-32
 
@@ -37,7 +37,7 @@ class Roster:
 
 @dataclass(frozen=True)
 class Keys:
-    """The run's secrets, sealed by the leader to each client."""
+    """Secrets that one client has sealed to others, or that others have sealed to one."""
 
     sealed: Blobs
 
@@ -86,6 +86,38 @@ class Piece:
     tag: int
 
 
+@dataclass(frozen=True)
+class Here:
+    """Where dropouts are allowed, a client has trained and is ready for the round."""
+
+    round_index: int
+
+
+@dataclass(frozen=True)
+class Roll:
+    """The clients that the round's sums are over. A second one starts the round again, among fewer."""
+
+    clients: Buffer  # as 8-byte numbers
+
+
+@dataclass(frozen=True)
+class Unmask:
+    """The arbiter has every upload, and asks for the seeds of the clients' own masks."""
+
+
+@dataclass(frozen=True)
+class Seed:
+    round_index: int
+    seed: Buffer
+
+
+@dataclass(frozen=True)
+class GiveUp:
+    """Under pairwise masks, someone on the roll has dropped out, and the round changes nothing."""
+
+    donor: int | None
+
+
 class Wish(enum.IntEnum):
     IF_ANOTHER_MUST = 0
     MUST_RESUME = 1
@@ -111,7 +143,10 @@ class Bye:
     pass
 
 
-Message = Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye | Held
+Message = (
+    Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye | Held
+    | Here | Roll | Unmask | Seed | GiveUp
+)  # fmt: skip
 _KINDS = get_args(Message)
 
 

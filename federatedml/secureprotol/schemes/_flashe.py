@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -54,6 +54,13 @@ class _SealedFlashe(Sealed, scheme_id=1):
         values[places] = unpack(self.body, bits, len(self))
         return pack(values, bits)
 
+    def masked(self, plus: Sequence[Keystream], minus: Sequence[Keystream]) -> Sealed:
+        bits, body = self.header.modulus_bits, np.empty_like(self.body)
+        values = unpack(self.body, bits, len(self)).view(lane(bits))
+        for at, added, subtracted in summed_blocks(plus, minus, self.header.start, len(self), lane(bits)):
+            loops_for(bits).mask_and_pack(values[at : at + len(added)], added, subtracted, bits, len(self), at, body)
+        return type(self)(self.header, body)
+
 
 class Flashe(Scheme):
     """Sealing a coordinate twice in one stream and round raises `MaskReuseError`."""
@@ -66,8 +73,7 @@ class Flashe(Scheme):
         self.value_bytes = self.bits / 8
         self._lane = lane(self.bits)
         self._secret = b""
-        self._pairwise: Mapping[int, bytes] = {}
-        self._keystreams: dict[tuple[int, int, int, bool], Keystream] = {}
+        self._keystreams: dict[tuple[int, int, int], Keystream] = {}
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
     def new_secret(self) -> bytes:
@@ -78,10 +84,6 @@ class Flashe(Scheme):
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
         self._secret, self._keystreams, self._ready = secret, {}, {}
         return b""
-
-    def use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
-        self._pairwise = secrets
-        self._keystreams.clear()
 
     def encrypt_body(self, values: Array, span: Span) -> Array:
         packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self.bits)
@@ -108,8 +110,6 @@ class Flashe(Scheme):
             loops.open_floats(ciphertext.body, ends, steps, *rows, minus, plus, self.bits, at, out)
 
     def precompute(self, span: Span, senders: int | None, budget: int) -> None:
-        if self._pairwise and senders is None:
-            return  # pairwise secrets change just before each upload
         held = sum(mask.nbytes for mask in list(self._ready.values()))
         if _place(span, senders) in self._ready or held + span.length * self._lane.itemsize > budget:
             return
@@ -145,9 +145,6 @@ class Flashe(Scheme):
         added, subtracted = dense_terms(1 << self.client if senders is None else senders, span.masking)
         plus = [self._keystream(span, number) for number in added]
         minus = [self._keystream(span, number) for number in subtracted]
-        if senders is None:
-            plus += [self._keystream(span, peer, pairwise=True) for peer in self._pairwise if peer > self.client]
-            minus += [self._keystream(span, peer, pairwise=True) for peer in self._pairwise if peer < self.client]
         return summed_blocks(plus, minus, span.start, span.width, self._lane)
 
     def _sparse_mask(self, span: Span, positions: Mapping[int, Array]) -> Array:
@@ -157,14 +154,11 @@ class Flashe(Scheme):
             np.add.at(mask, where, term if sign > 0 else -term)
         return mask[span.covered]
 
-    def _keystream(self, span: Span, number: int, pairwise: bool = False) -> Keystream:
+    def _keystream(self, span: Span, number: int) -> Keystream:
         """F(i, j) for round i and mask j. The pieces of a large vector share it."""
-        name = span.stream, span.round_index, number, pairwise
+        name = span.stream, span.round_index, number
         if (keystream := self._keystreams.get(name)) is None:
-            if pairwise:
-                key = derive(self._pairwise[number], "pairwise-mask", span.stream, span.round_index)
-            else:
-                key = derive(self._secret, "mask", span.stream, span.round_index, number)
+            key = derive(self._secret, "mask", span.stream, span.round_index, number)
             if len(self._keystreams) >= 4096:
                 self._keystreams.clear()
             keystream = self._keystreams[name] = Keystream(key)

@@ -133,10 +133,6 @@ class Scheme(ABC):
     def forget(self, round_index: int) -> None:  # noqa: B027
         """Drop what was prepared for this round and earlier ones."""
 
-    def use_pairwise(self, secrets: Mapping[int, bytes]) -> None:
-        """Also add a mask for each other client, which that client subtracts. Dense spans only."""
-        raise NotImplementedError
-
     def use_parameters(self, parameters: bytes) -> None:  # noqa: B027
         """Adopt the public half of a key."""
 

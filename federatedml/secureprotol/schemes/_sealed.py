@@ -3,11 +3,12 @@
 import struct
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from federatedml.errors import DataError, FormatError, KeyMismatchError
 from federatedml.kernel import Array
+from federatedml.secureprotol.prf import Keystream
 from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members, purpose
 
 Buffer = bytes | bytearray | memoryview
@@ -94,6 +95,10 @@ class Sealed(ABC):
     def widened(self, places: Array, length: int) -> "Sealed":
         """These values at `places` in a longer vector, so that sparse uploads line up."""
         return type(self)(self.header._replace(length=length), self.widen_body(places, length))
+
+    def masked(self, plus: Sequence[Keystream], minus: Sequence[Keystream]) -> "Sealed":
+        """With further masks on a dense span. Only a scheme that `has_masks` takes them."""
+        raise NotImplementedError
 
     @classmethod
     @abstractmethod

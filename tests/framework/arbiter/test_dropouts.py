@@ -10,12 +10,12 @@ from federatedml.encoding import Layout
 from federatedml.encoding._topk import select
 from federatedml.framework.arbiter import _attendance
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Offer, Piece, Roster, Snapshot, Total
+from federatedml.framework.wire import Here, Offer, Piece, Roster, Snapshot, Total
 from federatedml.secureprotol.span import Stream
 from tests.framework.memory import TENSORS, Died, federate, gaussian, pause, step_of
 
 TIMEOUT = 60
-STEPS = [(Offer, Stream.RANGES), (Piece, Stream.UPDATE), (Offer, Stream.LOSS)]
+STEPS = [(Here, None), (Offer, Stream.RANGES), (Piece, Stream.UPDATE), (Offer, Stream.LOSS)]
 
 
 def dies(who, step, round_index=2):
@@ -33,7 +33,7 @@ class Stall:
         self.who, self.at, self.until, self.go = who, (*step, round_index), until, threading.Event()
 
     def __call__(self, sender, receiver, message):
-        if step_of(message) == (Total, Stream.LOSS, self.until):
+        if step_of(message) in [(Total, Stream.LOSS.of_attempt(attempt), self.until) for attempt in (0, 1)]:
             self.go.set()
         if sender == self.who and step_of(message) == self.at:
             assert pause(100 * TIMEOUT, self.go.is_set)
@@ -44,7 +44,7 @@ def slowly(client, round_index):
     return gaussian(client, round_index)
 
 
-@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("step", STEPS[1:])
 def test_by_default_a_silent_client_fails_the_job_by_name(step):
     run = federate(intercept=dies({1}, step), round_timeout=TIMEOUT, check=False)
     for party in (ARBITER, 0, 2):
@@ -93,7 +93,7 @@ def test_a_heavy_client_that_drops_out_does_not_drown_the_others(args, heavy_sam
 
 
 def test_clients_may_drop_out_of_a_round_that_is_being_done_again():
-    first, second = dies({0}, STEPS[1]), dies({4}, (Offer, Stream.LOSS.of_attempt(1)))
+    first, second = dies({0}, STEPS[2]), dies({4}, (Offer, Stream.LOSS.of_attempt(1)))
     run = federate(5, 2, intercept=lambda *sent: first(*sent) or second(*sent), min_clients=3, check=False)
     assert (set(run.errors), run.records[1][2].participants) == ({0, 4}, (1, 2, 3))
     assert run.error(2, client=1) < 1e-3
@@ -140,7 +140,7 @@ def test_a_dead_client_is_waited_for_once_and_its_mail_is_bounded(monkeypatch):
         run = federate(3, rounds, intercept=dies({2}, STEPS[0]), min_clients=2, round_timeout=TIMEOUT, check=False)
         assert waits == [ARBITER, ARBITER]  # the timeout, and a short grace in the next round
         unread.append(sum(len(queue) for queue in run.network.queues.values()))
-    assert unread[0] == unread[1] < 10
+    assert unread[0] == unread[1] < 12
 
 
 @pytest.mark.parametrize("step", STEPS)

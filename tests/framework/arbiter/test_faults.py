@@ -17,7 +17,7 @@ from tests.framework.client.test_tampering import altered, shifted
 from tests.framework.memory import LOST, Died, federate, gaussian, step_of
 from tests.framework.wire.faulty import Cloud
 
-RANGES, PIECE, LOSS = STEPS
+HERE, RANGES, PIECE, LOSS = STEPS
 SIZE = 1_000_000  # three pieces
 
 
@@ -32,6 +32,7 @@ def second_piece(change):
 
 
 FAULTS = {
+    "garbage for its answer to the roll": (HERE, lambda here: b"garbage"),
     "garbage for its ranges": (RANGES, lambda offer: b"garbage"),
     "garbage for a piece": (PIECE, second_piece(lambda piece: b"garbage")),
     "a piece left out": (PIECE, second_piece(lambda piece: LOST)),
@@ -122,7 +123,7 @@ def test_a_cut_connection_at_the_arbiter(caplog, monkeypatch):
     ids=["a flipped bit", "a piece left out", "no pieces", "another's name"],
 )
 def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it(kind, damage, caplog):
-    stall, donors = Stall(0, RANGES, 2, 4), []
+    stall, donors = Stall(0, HERE, 2, 4), []
 
     def intercept(sender, receiver, message):
         stall(sender, receiver, message)
@@ -139,7 +140,7 @@ def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it
 @pytest.mark.parametrize("how", ["dies", "says so"])
 @pytest.mark.parametrize(("clients", "needed", "dead"), [(3, 2, {2}), (5, 4, {2}), (4, 3, set())])
 def test_a_client_that_leaves_after_the_last_sum(clients, needed, dead, how, caplog):
-    earlier = dies(dead, RANGES, 1)
+    earlier = dies(dead, HERE, 1)
 
     def intercept(sender, receiver, message):
         if (sender, step_of(message)) == (1, (Offer, Stream.CLOSING, 3)):

@@ -29,7 +29,7 @@ def test_a_donors_wrong_snapshot_is_caught(args, until, monkeypatch):
     run = federate(3, 12, update=slowly, intercept=Stall(0, STEPS[0], 2, until), min_clients=2, check=False, **args)
     assert isinstance(run.errors.get(0), IntegrityError | ConfigError)
     assert not succeeded(run) or run.agree(succeeded(run))
-    assert max(run.after[1]) < 12 or until == 12
+    assert max(run.after[0]) == 2
 
 
 def test_a_snapshot_of_a_sum_that_only_its_donor_was_shown(monkeypatch):

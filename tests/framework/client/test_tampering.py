@@ -10,12 +10,11 @@ import pytest
 from federatedml import ConfigError, IntegrityError
 from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.arbiter import add
-from federatedml.framework.client import Session
 from federatedml.framework.job import ARBITER, Site
-from federatedml.framework.wire import Keys, Offer, Piece, Roster, Total, Weights, decode
+from federatedml.framework.wire import Here, Keys, Offer, Piece, Roll, Roster, Total, Weights, decode
 from federatedml.kernel import pack, unpack
 from federatedml.secureprotol.identity import Identity
-from federatedml.secureprotol.span import Masking, Span, Stream
+from federatedml.secureprotol.span import Stream
 from federatedml.secureprotol.tags import PRIME
 from federatedml.secureprotol.transport import RunKey
 from tests.framework.memory import LOST, SIZE, federate, step_of
@@ -134,6 +133,8 @@ class TwoSums:
         self.seen[sender, step] = message
         if (sender, step) == (victim, (Offer, Stream.LOSS, self.round)):
             return altered(message, round_index=0)
+        if receiver == victim and isinstance(message, Roll) and (victim, (Offer, Stream.LOSS, self.round)) in self.seen:
+            return None if (victim, (Here, None, self.round + 1)) in self.seen else LOST
         if receiver != victim or not step or step[1:] == (Stream.RANGES, self.round) or step[2] != self.round:
             return None
         if step[:2] == (Total, Stream.LOSS.of_attempt(1)):
@@ -152,13 +153,18 @@ def test_different_sums_for_different_clients_come_out_by_the_next_round(rounds)
     assert_caught(run, range(4), good_round=2)
 
 
+def flipped(sealed):
+    return bytes([sealed[0] ^ 1]) + sealed[1:]
+
+
 @pytest.mark.parametrize(
     "change",
     [
-        lambda m: Keys((bytes(m.sealed[0])[:-1] + bytes([m.sealed[0][-1] ^ 1]),)) if isinstance(m, Keys) else None,
+        lambda m: Keys(tuple(map(flipped, m.sealed))) if isinstance(m, Keys) else None,
+        lambda m: Keys(m.sealed[::-1]) if isinstance(m, Keys) else None,
         lambda m: Weights(bytes([m.locked[0] ^ 1]) + m.locked[1:]) if isinstance(m, Weights) else None,
     ],
-    ids=["keys", "first weights"],
+    ids=["keys", "swapped pair secrets", "first weights"],
 )
 def test_an_altered_set_up(change):
     run = federate(intercept=lambda sender, receiver, message: sender == ARBITER and change(message), check=False)
@@ -233,49 +239,15 @@ def test_without_identities_fingerprints_show_a_swap(caplog):
     assert len(set(fingerprints(intercept=swap_key))) > 1
 
 
-@pytest.mark.parametrize(
-    ("args", "recovered"), [({"pairwise": False, "allow_shared_arbiter": True}, True), ({}, False)]
-)
-def test_the_shared_key_and_all_traffic_give_an_update_only_without_pairwise_masks(args, recovered):
-    run = federate(rounds=1, arbiter="10000", **args)
-    colluder = run.executors[1]._session
-    upload = next(m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Piece))
-    span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    unmasked = colluder.scheme.open(upload.ciphertext, span)
-    if not recovered:  # take off the one pairwise mask that the colluder knows too
-        known = colluder.scheme._keystream(span, 0, True).head(SIZE, np.dtype("<i4"))
-        unmasked = unpack(pack(unmasked - known, 18), 18, SIZE)
-    correlation = abs(np.corrcoef(unmasked[:4096], run.sent[0][1][:4096])[0, 1])
-    assert correlation > 0.999 if recovered else correlation < 0.1
-    assert run.error(1) < 1e-3
-
-
-def test_a_colluding_arbiter_cannot_single_a_client_out_with_false_ranges(monkeypatch):
-    """With a client's keys it forges sums that pass: a range of zero for everyone but client 0."""
-    real = Session.open
-
-    def open_forged(session, piece, span, *rest):
-        values = real(session, piece, span, *rest)
-        if span.stream == Stream.RANGES and session.client:
-            values[: len(values) * 3 // 4] = 0  # three ranges, and not the sum of samples
-        return values
-
-    monkeypatch.setattr(Session, "open", open_forged)
-    run = federate(rounds=1, pairwise=True, verify=False, check=False)
-    uploads = [m for sender, _, data in run.network.log if sender >= 0 and isinstance(m := decode(data), Piece)]
-    assert len(uploads) == 3
-    span = Span(Stream.UPDATE, 1, 0, SIZE, Masking.DOUBLE)
-    total = run.executors[1]._session.scheme.open(reduce(add, uploads).ciphertext, span)
-    assert abs(np.corrcoef(total, run.sent[0][1])[0, 1]) < 0.1
-
-
 def test_a_snapshot_cannot_cover_up_a_different_sum():
     session = federate().executors[0]._session
     ours = b"".join(session.history)
     with pytest.raises(IntegrityError, match="shown other sums"):
-        session.adopt_history(ours[:-32] + bytes(64))
-    session.adopt_history(ours + bytes(32))
-    assert session.transcript == bytes(32)
+        session.adopt_history(ours[:-64] + bytes(128), bytes(32))
+    with pytest.raises(IntegrityError, match="not the one that its round ended with"):
+        session.adopt_history(ours + bytes(64), b"another model's digest")
+    session.adopt_history(ours + bytes(64), bytes(32))
+    assert session.history[-1] == bytes(64)
 
 
 def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():

@@ -67,6 +67,12 @@ def test_a_shared_arbiter_without_pairwise_masks_needs_consent(scheme, args):
         ("paillier", {"top_percent": 10}, 3, "cannot line up values that share a ciphertext"),
         ("flashe", {"pairwise": True, "top_percent": 10}, 3, "pairwise masks need"),
         ("flashe", {"min_clients": 4}, 3, "only 3 clients"),
+        ("flashe", {"pairwise": True, "min_clients": 4}, 7, "a min_clients below 5"),
+        ("flashe", {"colluders": 3, "min_clients": 5}, 7, "needs pairwise masks.*a min_clients below 6"),
+        ("flashe", {"colluders": 0, "pairwise": True, "min_clients": 3}, 7, "a min_clients below 4"),
+        ("flashe", {"colluders": 1, "pairwise": False}, 7, "ruled out by pairwise: false"),
+        ("paillier", {"colluders": 1}, 7, "ruled out by aggregator: paillier"),
+        ("flashe", {"colluders": 6}, 7, "it can be 5 at most"),
         ("flashe", {}, 1, "needs 2 to"),
         ("fv", {"preset": "paper", "bits": 28}, 10, "overflow"),
     ],
@@ -74,6 +80,22 @@ def test_a_shared_arbiter_without_pairwise_masks_needs_consent(scheme, args):
 def test_unworkable_jobs_say_why(scheme, args, clients, message):
     with pytest.raises(ConfigError, match=message):
         review(Settings.parse(scheme, args), parties(clients))
+
+
+@pytest.mark.parametrize(
+    ("args", "clients", "arbiter", "pairwise"),
+    [
+        ({}, 2, "10000", True),
+        ({"pairwise": True}, 2, "1", True),
+        ({"min_clients": 5}, 7, "10000", True),
+        ({"min_clients": 4, "allow_shared_arbiter": True}, 7, "10000", False),
+        ({"min_clients": 4}, 7, "1", False),
+        ({"colluders": 2}, 7, "1", True),
+        ({"colluders": 0}, 7, "1", False),
+    ],
+)
+def test_when_pairwise_masks_are_on(args, clients, arbiter, pairwise):
+    assert review(Settings.parse("flashe", args), parties(clients, arbiter)).pairwise is pairwise
 
 
 def test_the_docs_have_the_table_of_conflicts():

@@ -1,0 +1,187 @@
+"""Ways in which the first release leaked. Each attack works with its defence taken out, and not otherwise."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
+from federatedml.framework.arbiter import _coordinator
+from federatedml.framework.client import Session, _initializer
+from federatedml.framework.client._cover import Cover
+from federatedml.framework.client._exchange import ExactSum, Sum
+from federatedml.framework.client._session import digest_of
+from federatedml.framework.client._state import ClientState
+from federatedml.framework.job import Plan
+from federatedml.framework.wire import Total
+from federatedml.kernel import ROW
+from federatedml.secureprotol.span import Stream
+from tests.framework.client.coalition import COLLUDER, Coalition
+from tests.framework.memory import TENSORS, federate, gaussian, step_of
+
+VICTIM, SEGMENT = 0, slice(4096)
+defended = pytest.mark.parametrize("is_defended", [False, True], ids=["as released", "now"])
+
+
+def bind_weights_and_ranges_only(monkeypatch):
+    def fix(state):
+        state.digest = digest_of([state.weights])
+
+    monkeypatch.setattr(ClientState, "fix", fix)
+    monkeypatch.setattr(Sum, "shown", property(lambda total: [np.asarray(total.totals.get("ranges", 0)).tobytes()]))
+
+
+def best_correlation(coalition, run, round_index):
+    update = run.sent[VICTIM][round_index][SEGMENT]
+    return max(abs(np.corrcoef(values[SEGMENT], update)[0, 1]) for _, values in coalition.readings(round_index))
+
+
+@pytest.mark.parametrize("pairwise", [False, True])
+def test_the_shared_key_gives_an_update_only_without_pairwise_masks(pairwise, monkeypatch):
+    coalition = Coalition(monkeypatch)
+    federate(4, 1, intercept=coalition, pairwise=pairwise)
+    assert ((VICTIM,) in coalition.opened(1)) is not pairwise
+    assert not pairwise or set(coalition.opened(1)) == {(0, 2, 3)}
+
+
+@defended
+def test_a_dead_frozen_backbone_for_all_but_one(is_defended, monkeypatch):
+    def unlock(session, *args, real=Session.unlock):
+        data = real(session, *args).copy()
+        data[-4:] *= session.client == VICTIM
+        return data
+
+    def train(model, client, round_index):
+        model.weights += gaussian(client, round_index) * model.frozen
+
+    def cheat(coalition, sender, receiver, message):
+        if step_of(message) == (Total, Stream.RANGES, 1):
+            return coalition.forged(receiver, message, ranges=0.1, samples=1000)
+        return None
+
+    monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: COLLUDER)
+    monkeypatch.setattr(Session, "unlock", unlock)
+    if not is_defended:
+        bind_weights_and_ranges_only(monkeypatch)
+    coalition, tensors = Coalition(monkeypatch, cheat), [*TENSORS, Tensor("backbone", (1,), kind="frozen")]
+    run = federate(
+        5, 1, update=lambda *_: 0, train=train, tensors=tensors, intercept=coalition, pairwise=True, check=False
+    )
+    assert best_correlation(coalition, run, 1) < 0.1 if is_defended else best_correlation(coalition, run, 1) > 0.999
+
+
+@defended
+def test_other_thresholds_for_all_but_one(is_defended, monkeypatch):
+    def cheat(coalition, sender, receiver, message):
+        if step_of(message) == (Total, Stream.LOSS, 1):
+            return coalition.forged(receiver, message, spread=0.01 if receiver == VICTIM else 1e6)
+        return None
+
+    if not is_defended:
+        bind_weights_and_ranges_only(monkeypatch)
+    coalition = Coalition(monkeypatch, cheat)
+    run = federate(5, 2, intercept=coalition, pairwise=True, clipping="aciq", check=False)
+    assert best_correlation(coalition, run, 2) < 0.1 if is_defended else best_correlation(coalition, run, 2) > 0.999
+
+
+@pytest.mark.parametrize("figure", ["ranges", "samples", "all samples", "the leader's key"])
+def test_anything_else_that_differs_for_one_client_keeps_every_sum_closed(figure, monkeypatch):
+    def cheat(coalition, sender, receiver, message):
+        odd = 1e9 if receiver == VICTIM else 1000
+        if step_of(message) == (Total, Stream.SAMPLES, 0):
+            return coalition.forged(receiver, message, samples=odd if figure == "all samples" else 1000)
+        if step_of(message) == (Total, Stream.RANGES, 1):
+            return coalition.forged(receiver, message, **{"ranges": 1000, "samples": 1000, figure: odd})
+        return None
+
+    def session(plan, client, scheme, secret, *rest):
+        made = Session(plan, client, scheme, bytes(32) if client == VICTIM else secret, *rest)
+        made.lock, made.unlock = (
+            getattr(Session(plan, client, scheme, secret, *rest), name) for name in ("lock", "unlock")
+        )
+        return made
+
+    if figure == "the leader's key":  # under another tag key, the sum of the tags would show a function of the update
+        monkeypatch.setattr(_initializer, "Session", session)
+    coalition = Coalition(monkeypatch, cheat)
+    federate(4, 1, intercept=coalition, pairwise=True, check=False)
+    assert (len(coalition.uploads[1]), coalition.opened(1)) == (3, {})
+
+
+@defended
+def test_one_huge_range_for_everyone(is_defended, monkeypatch):
+    size, honest = 200 * ROW, (0, 2, 3, 4, 5)
+
+    def seeded(plan, ranges, weight, seed):
+        return Quantizer(plan.layout, ranges, weight, plan.settings.bits, plan.clients, seed)
+
+    def cheat(coalition, sender, receiver, message):
+        is_opening = step_of(message) == (Total, Stream.RANGES, 1)
+        return coalition.forged(receiver, message, ranges=3e4, samples=600) if is_opening else None
+
+    if not is_defended:
+        monkeypatch.setattr(Plan, "codec", seeded)
+    coalition, job = Coalition(monkeypatch, cheat), {"tensors": [Tensor("w", (size,))], "samples": [100] * 6}
+    run = federate(6, 1, update=lambda j, i: gaussian(j, i, size), intercept=coalition, pairwise=True, **job)
+    rounded_up = np.flatnonzero(coalition.opened(1)[honest] > 0)
+    dithers = [np.random.PCG64([1, client]).random_raw(ROW // 4).view(np.uint16) for client in honest]
+    named = np.argmax(dithers, axis=0)[rounded_up % ROW]
+    signs_right = np.mean(np.array([run.sent[client][1] for client in honest])[named, rounded_up] > 0)
+    columns = len(set(rounded_up % ROW))  # a private dither that repeated would still group a client's values
+    assert len(rounded_up) > 1000
+    assert (signs_right < 0.7 and columns > 600) if is_defended else (signs_right > 0.95 and columns < 300)
+
+
+@defended
+def test_a_step_counter_beside_the_sum_of_samples(is_defended, monkeypatch):
+    samples, batch, seen = [1200, 2381, 1777], 32, []
+
+    def steps(count):
+        return -(-count // batch)
+
+    def train(model, client, round_index):
+        model.buffers["num_batches_tracked"] += steps(samples[client])
+
+    def counter_total(counts):
+        weights = np.ones(3) if is_defended else np.divide(counts, sum(counts))
+        return np.dot(weights, [steps(count) for count in counts])
+
+    if not is_defended:
+        monkeypatch.setattr(_exact, "_values", lambda now, before, weight: (now - before) * weight)
+    monkeypatch.setattr(ExactSum, "total", lambda *args, real=ExactSum.total: seen.append(real(*args)) or seen[-1])
+    tensors = [*TENSORS, Tensor("num_batches_tracked", (), "int64", "buffer")]
+    federate(3, 1, tensors=tensors, train=train, samples=samples)
+    others = sum(samples[1:])
+    fitting = [n for n in range(1, others) if abs(counter_total([samples[0], n, others - n]) - seen[0][0]) < 1e-9]
+    assert len(fitting) > others / 20 if is_defended else fitting == [1777, 2381]
+    assert not is_defended or (min(fitting) < batch and max(fitting) > others - batch)
+
+
+def test_digit_sums_have_one_distribution_for_every_split_of_a_total():
+    code = WideCode(2, 3, range(8))
+    shares = [np.array(digits) for digits in itertools.product(range(4), repeat=code.digits)]
+
+    def seen(first, second):
+        sums = [code.encode([first], share) + code.encode([second], -share) for share in shares]
+        assert {code.decode(one).item() for one in sums} == {first + second}
+        return Counter(one.tobytes() for one in sums)
+
+    assert seen(1, 40) == seen(20, 21) == seen(-13, 54)
+    assert (code.encode([1]) + code.encode([40]) != code.encode([20]) + code.encode([21])).any()
+
+
+@defended
+@pytest.mark.parametrize("args", [{}, {"min_clients": 2}, {"scheme": "ckks"}], ids=str)
+def test_a_client_sees_no_digits_but_random_ones(args, is_defended, monkeypatch):
+    seen = []
+    if not is_defended:
+        monkeypatch.setattr(Cover, "seal_wide", lambda cover, code, values, span: cover.seal(code.encode(values), span))
+    monkeypatch.setattr(WideCode, "decode", lambda *args, real=WideCode.decode: seen.append(args[1]) or real(*args))
+
+    def train(model, client, round_index):
+        model.buffers["stat"] += 10.0**client
+
+    federate(3, 1, tensors=[*TENSORS, Tensor("stat", (200,), kind="buffer")], train=train, **args)
+    carries = max(seen, key=len).reshape(200, -1)
+    assert (len(np.unique(carries, axis=0)) > 190) is is_defended
