@@ -57,6 +57,7 @@ $(READY): pyproject.toml setup.py constraints.txt federatedml/kernel/_native.c
 	scripts/venv.sh .venv
 	@echo "Installing FATE and torch into .venv, which takes a few minutes the first time"
 	$(PIP) --editable ".[dev]"
+	$(PIP) --no-deps fate-llm==2.2.0  # it pins a DeepSpeed, and much else that its trainer does not use
 	touch $@
 
 .venv/atheris: $(READY)

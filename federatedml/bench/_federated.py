@@ -1,6 +1,7 @@
 """The aggregation step on a real FATE federation, with no training around it."""
 
 import ctypes
+import itertools
 import multiprocessing
 import resource
 import tempfile
@@ -22,6 +23,7 @@ from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
 from federatedml.framework.wire import Link, ReliableChannel
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
 from federatedml.nn.channel import FateEngine, parties_of
+from federatedml.nn.ranks import Ranks
 
 Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
 
@@ -90,6 +92,35 @@ def measure_memory(contender: Contender, parameters: int, clients: int, rounds: 
     }
 
 
+def measure_frozen(trained: int, frozen_bytes: int, rounds: int) -> dict[str, Any]:
+    """Two clients' set-up bytes and extra memory with a frozen base, and their rounds with it and without, in turns."""
+    barrier = _barrier(2)
+
+    def main(ctx: Context, party: int, emit: Emit) -> dict[str, Any]:
+        models = {name: _model(trained if party != ARBITER else 1) for name in ("base", "no base")}
+        layers = 0 if party == ARBITER else 256
+        models["base"].extend(torch.nn.Parameter(torch.ones(frozen_bytes // 4 // layers), False) for _ in range(layers))
+        links: list[Link] = []
+        seconds: dict[str, list[float]] = {name: [] for name in models}
+        with _watching_private_memory() as extra:
+            steps = {
+                name: _step(ctx.sub_ctx(f"contender{index}"), party, model, "flashe", {}, rounds + 1, links)
+                for index, (name, model) in enumerate(models.items())
+            }
+            setup_bytes = links[0].bytes_moved
+            for index, name in itertools.product(range(rounds + 1), steps):
+                _train(models[name])
+                barrier.wait()
+                started = time.monotonic()
+                steps[name](index)
+                barrier.wait()
+                seconds[name].append(time.monotonic() - started)
+        return {"setup_bytes": setup_bytes, "extra": extra(), **{name: spread(seconds[name][1:]) for name in steps}}
+
+    results = _run(2, main)
+    return {**results[0], "extra": max(results[client]["extra"] for client in range(2))}
+
+
 def _barrier(clients: int) -> threading.Barrier:
     return multiprocessing.get_context("fork").Barrier(clients + 1, timeout=_DEADLINE)
 
@@ -99,7 +130,7 @@ def _run(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, A
         return Federation(local_parties(clients), Path(logs), _DEADLINE).run(main)
 
 
-def _model(parameters: int) -> torch.nn.Module:
+def _model(parameters: int) -> torch.nn.ParameterList:
     return torch.nn.ParameterList([torch.nn.Parameter(torch.zeros(parameters))])
 
 
@@ -107,12 +138,18 @@ def _model(parameters: int) -> torch.nn.Module:
 def _train(model: torch.nn.Module) -> None:
     torch.seed()
     for parameter in model.parameters():
-        for part in parameter.split(2**16):
+        for part in parameter.split(2**16) if parameter.requires_grad else ():
             part += torch.randn(len(part)) / 1000
 
 
 def _step(
-    ctx: Context, party: int, model: torch.nn.Module, aggregator: str, args: Mapping[str, Any], rounds: int
+    ctx: Context,
+    party: int,
+    model: torch.nn.Module,
+    aggregator: str,
+    args: Mapping[str, Any],
+    rounds: int,
+    links: list[Link] | None = None,
 ) -> Callable[[int], None]:
     """Set an aggregator up, and return what runs one round of it."""
     models = () if party == ARBITER else (model,)
@@ -123,9 +160,13 @@ def _step(
         return lambda index: stock.model_aggregation(ctx.indexed_ctx(index), *models)
     where = (*parties_of(ctx), _DEADLINE)
     link = Link(ReliableChannel(FateEngine(ctx), *where), *where)
+    if links is not None:
+        links.append(link)
     settings = Settings.parse(aggregator, args)
     ours: Any = (
-        AggregatorServer(ctx, link) if party == ARBITER else AggregatorClient(ctx, link, settings, rounds, model, 100)
+        AggregatorServer(ctx, link)
+        if party == ARBITER
+        else AggregatorClient(ctx, link, Ranks(), settings, rounds, model, 100)
     )
 
     def step(index: int) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from federatedml.bench._federated import Contender, measure_memory, time_steps
+from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
 from federatedml.bench._workbench import Workbench
@@ -28,6 +28,7 @@ _FAST: dict[str, Contender] = {
 }
 _STEPS = ("encrypt", "side", "add", "decrypt")
 _SLOW_SAMPLE = 2**17
+_BASE_BYTES_EACH = 1780  # for each trained value; 2 GB at the default size
 _SPREAD = "Times are medians, ± half the interquartile range."
 
 
@@ -165,8 +166,17 @@ def link(options: Options) -> tuple[Section, Table]:
     return figures, Table(title, ["Round trip", "Share of the rate"], rows)
 
 
+def frozen(options: Options) -> tuple[Section, Table]:
+    base = _BASE_BYTES_EACH * options.parameters
+    figures = measure_frozen(options.parameters, base, options.repeats)
+    ratio = _ratio(figures["base"]["median"] / figures["no base"]["median"])
+    row = [*(size_text(figures[name]) for name in ("setup_bytes", "extra")), spread_text(figures["base"]), ratio]
+    title = f"{options.parameters:,} trained values on a frozen base of {size_text(base)}, 2 clients"
+    return figures, Table(title, ["A client's set-up traffic", "Its extra memory", "A round", "x no base"], [row])
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
-    section.__name__: section for section in (schemes, federation, memory, scaling, link)
+    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen)
 }
 
 

@@ -1,8 +1,11 @@
 """Finds what would fail a job, before it is submitted."""
 
+import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from federatedml.deploy.job import Task
@@ -19,10 +22,12 @@ from federatedml.framework.job import (
     require_same_settings,
     review,
 )
-from federatedml.nn.conf import RunnerConf
+from federatedml.nn.conf import RunnerConf, conf_of
 from federatedml.nn.model import TorchModel
 
 OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
+_LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
+_LLM_STOCK_CLASS = "Seq2SeqRunner"
 _STOCK_CLASS = "DefaultRunner"
 
 
@@ -69,21 +74,22 @@ def check(task: Task) -> Finding:
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:
-    conf, advice = parameters["runner_conf"], ", ".join(f"{key}: {value}" for key, value in OUR_RUNNER.items())
-    runner_class, fed = parameters.get("runner_class", _STOCK_CLASS), conf.get("fed_args_conf") or {}
-    if runner_class == _STOCK_CLASS:
+    conf, runner_class = parameters["runner_conf"], parameters.get("runner_class", _STOCK_CLASS)
+    ours = _LLM_RUNNER if _LLM_STOCK_CLASS in str(runner_class) else OUR_RUNNER
+    advice, fed = ", ".join(f"{key}: {value}" for key, value in ours.items()), conf.get("fed_args_conf") or {}
+    if runner_class in (_STOCK_CLASS, _LLM_STOCK_CLASS):
         if fed.get("aggregator", STOCK_AGGREGATORS[0]) not in STOCK_AGGREGATORS or "aggregator_args" in fed:
             raise ConfigError(f"FATE's stock runner does not know aggregator: {fed.get('aggregator')}. Set {advice}")
         return None
-    if runner_class == OUR_RUNNER["runner_class"] or str(parameters.get("runner_module")).startswith("federatedml"):
-        for key, value in OUR_RUNNER.items():
+    if runner_class == ours["runner_class"] or str(parameters.get("runner_module")).startswith("federatedml"):
+        for key, value in ours.items():
             if parameters.get(key) != value:
                 raise ConfigError(f"{key} must be {value}, and is {parameters.get(key, 'missing')}")
     else:
         warnings.append(
-            f"{runner_class} is not this package's runner; it was checked as if it derived from SecureRunner"
+            f"{runner_class} is not this package's runner; it was checked as if it derived from {ours['runner_class']}"
         )
-    parsed = RunnerConf.parse(conf)
+    parsed = conf_of(getattr(importlib.import_module(ours["runner_module"]), ours["runner_class"])(**conf))
     parsed.planned_schedule()
     return parsed
 
@@ -121,8 +127,11 @@ def _common_terms(terms: dict[Party, Terms]) -> Terms:
 
 def _check_clients(task: Task, confs: dict[Party, RunnerConf], warnings: list[str]) -> dict[Party, tuple[Tensor, ...]]:
     """Build what each client would, and return the models' tensors."""
-    models = {}
+    models: dict[Party, tuple[Tensor, ...]] = {}
     for party, conf in confs.items():
+        if twin := next((other for other in models if task.parameters[other] == task.parameters[party]), None):
+            models[party] = models[twin]  # a large one is slow to load
+            continue
         try:
             with _located(str(party)):
                 if conf.rehearsed_arguments().evaluation_strategy != "no" and not task.validates:
@@ -135,10 +144,19 @@ def _check_clients(task: Task, confs: dict[Party, RunnerConf], warnings: list[st
                     _require_loss(task, party, conf)
                 conf.load_helpers()
         except ConfigError as error:
-            if "not found in the import path" not in str(error) and "No module named" not in str(error):
+            if re.search("not found in the import path|No module named", str(error)):
+                warnings.append(f"a model was not checked, because its code is not installed here: {error}")
+            elif (folder := _pretrained_path(task, party)) and not folder.exists():
+                warnings.append(f"a model was not checked, because {folder} is not on this machine")
+            else:
                 raise
-            warnings.append(f"a model was not checked, because its code is not installed here: {error}")
     return models
+
+
+def _pretrained_path(task: Task, party: Party) -> Path | None:
+    model_conf = task.parameters[party]["runner_conf"].get("model_conf") or {}
+    path = (model_conf.get("kwargs") or {}).get("pretrained_path")
+    return Path(path) if isinstance(path, str) else None
 
 
 def _require_loss(task: Task, party: Party, conf: RunnerConf) -> None:

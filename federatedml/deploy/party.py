@@ -60,7 +60,10 @@ def run_client(
 
     runner = _runner(Runner, ctx, conf, emit)
     runner.train(train, output_dir=str(folder))
-    return hashlib.sha256(TorchModel(runner.trainer.model).dump().data).hexdigest()
+    model = TorchModel(runner.trainer.model)
+    return hashlib.sha256(
+        b"".join(part.data for part in model.dump(model.names("parameter", "buffer", "frozen")))
+    ).hexdigest()
 
 
 def _runner(kind: type[SecureRunner], ctx: Context, conf: Conf, emit: Emit) -> SecureRunner:

@@ -12,14 +12,16 @@ import numpy as np
 from federatedml.encoding._format import Format, Memory, Stage, Sums, Update
 from federatedml.encoding._layout import Layout
 from federatedml.kernel import Array
+from federatedml.secureprotol.prf import private_random
 
 _SMALLEST = 2.0**-72  # keeps scales finite in float32
 
 
 class Aciq(Stage):
-    def __init__(self, inner: Format, bits: int, first_round: int) -> None:
+    def __init__(self, inner: Format, bits: int, first_round: int, is_wary: bool) -> None:
+        """`is_wary` of a forged threshold, under which a sum of clipped values would spell out each client's sign."""
         super().__init__(inner)
-        self._bits, self._first_round = bits, first_round
+        self._bits, self._first_round, self._is_wary = bits, first_round, is_wary
 
     def opens(self, round_index: int) -> bool:
         """A run may begin with no thresholds, and then its first round agrees on ranges."""
@@ -32,7 +34,7 @@ class Aciq(Stage):
         update.measure()
         update.figures["spread"] = spread_of(self.layout, update.values)
         if (thresholds := memory.shared["thresholds"]).any():
-            update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back)
+            update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back, self._is_wary)
             update.ranges = thresholds[self.layout.owners]
         changes = self.inner.average(update, memory, sums)
         return changes | Memory({"thresholds": fit(np.asarray(update.figures["spread"]), self._bits)})
@@ -63,12 +65,15 @@ def fit(spread: Array, bits: int) -> Array:
     return np.where(thresholds > _SMALLEST, thresholds, widest)
 
 
-def clip(layout: Layout, update: Array, thresholds: Array, residual: Array) -> int:
-    """Move what exceeds the thresholds to `residual`, and return how many values did."""
+def clip(layout: Layout, update: Array, thresholds: Array, residual: Array, at_random: bool = False) -> int:
+    """Move what exceeds the thresholds to `residual`, or `at_random` more of it. Returns how many values did."""
     clipped = 0
     for part, threshold in zip(layout.slices, thresholds, strict=True):
         kept = update[part].clip(-threshold, threshold)
-        clipped += np.count_nonzero(kept != update[part])
+        count = np.count_nonzero(is_clipped := kept != update[part])
+        if at_random and count:
+            kept[is_clipped] *= private_random(count, np.dtype("<u4")) * 2.0**-32
+        clipped += count
         residual[part] += update[part] - kept
         update[part] = kept
     return clipped

@@ -2,6 +2,17 @@
 
 from federatedml.encoding._format import Format, Memory, Sums, Update
 from federatedml.encoding._layout import Layout
+from federatedml.errors import IntegrityError
+from federatedml.kernel import Array
+
+
+def agree_on_ranges(update: Update, sums: Sums) -> Array:
+    """In a range that is forged too small, large values would overflow, and leave small ones alone in the sum."""
+    own = update.measure() * sums.weight
+    ranges = sums.agree({"ranges": own}, update.selection.positions)["ranges"]
+    if sums.is_on_roll and (ranges < own * (1 - 2**-40)).any():
+        raise IntegrityError(f"the sum of the ranges in round {sums.round_index} is less than this client's own")
+    return ranges
 
 
 class Dense(Format):
@@ -10,7 +21,7 @@ class Dense(Format):
 
     def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
         if update.ranges is None:
-            ranges = sums.agree({"ranges": update.measure() * sums.weight}, update.selection.positions)["ranges"]
+            ranges = agree_on_ranges(update, sums)
         else:
             sums.agree({}, update.selection.positions)
             ranges = update.ranges * sums.share

@@ -77,6 +77,7 @@ class Sums(Protocol):
     round_index: int
     client: int
     clients: int
+    is_on_roll: bool  # if not, it sends nothing, and still gets the sums
     weight: float  # this client's share of all clients' samples
     # After `agree`, which fixes who is in the sum:
     share: float  # their weights together

@@ -9,6 +9,8 @@ import torch
 
 from federatedml.errors import ConfigError
 
+CHUNK_BYTES = 2**20  # of a tensor, that is copied at a time
+
 
 def raw_tensor(tensor: torch.Tensor) -> torch.Tensor:
     flat = tensor.detach().cpu().reshape(-1)
@@ -33,8 +35,8 @@ def _digest(value: Any) -> bytes:
 
 def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, torch.Tensor):
-        dense = value.dequantize() if value.is_quantized else value.to_dense()
-        chunks = (chunk.clone().numpy().data for chunk in raw_tensor(dense).split(2**20))
+        dense = value.dequantize() if value.is_quantized else value.to_dense().resolve_conj()
+        chunks = (chunk.clone().numpy().data for chunk in raw_tensor(dense).split(CHUNK_BYTES))
         return itertools.chain([f"{value.dtype}{list(value.shape)}".encode()], chunks)
     if isinstance(value, Mapping):
         return sorted(map(_digest, value.items()))

@@ -1,13 +1,17 @@
 """The roles, as subclasses of FATE's `Aggregator`."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, cast
 
+import numpy as np
 import torch
 from fate.arch import Context
 from fate.ml.aggregator.base import Aggregator
 
+from federatedml.errors import ConfigError
 from federatedml.framework.arbiter import start_arbiter
 from federatedml.framework.client import ClientRound, Resume, start_client
 from federatedml.framework.job import Settings, Site
@@ -15,13 +19,17 @@ from federatedml.framework.wire import Link
 from federatedml.kernel import Array
 from federatedml.nn._board import Board
 from federatedml.nn.model import TorchModel
+from federatedml.nn.ranks import Ranks
 
 
 class AggregatorClient(Aggregator):  # type: ignore[misc]
+    """Each of a client's processes has one. Only the first has a link, an executor and a board."""
+
     def __init__(
         self,
         ctx: Context,
-        link: Link,
+        link: Link | None,
+        ranks: Ranks,
         settings: Settings,
         rounds: int,
         module: torch.nn.Module,
@@ -29,33 +37,43 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         resume: Resume | None = None,
     ) -> None:
         super().__init__(ctx, settings.scheme)
-        self._link, self._model = link, TorchModel(module)
-        self._executor = start_client(link, settings, rounds, self._model, samples, Site.find(), resume)
-        self._board = Board(ctx, self._executor.plan, link.bytes_moved, self._executor.is_pinned)
+        self._ranks, self._rounds, self.model = ranks, rounds, TorchModel(module)
+        self._averaged = self.model.names("parameter", "buffer")
+
+        def start() -> list[str]:
+            self._link = cast(Link, link)
+            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume)
+            self._board = Board(ctx, self._executor.plan, self._link.bytes_moved, self._executor.is_pinned)
+            return list(self._executor.replaced)
+
+        if np.ptp(ranks.gather([samples, rounds]), axis=0).any():
+            raise ConfigError("give each of this party's processes its whole training set, and the same arguments")
+        self.replaced: list[str] = ranks.lead(start)  # the frozen tensors in which the sites differed
+        ranks.spread(self.model, {*self._averaged, *self.replaced})
         self._losses: list[torch.Tensor] = []
-        self.last_round = ClientRound(self.round)
+        self.last_round = ClientRound(resume.round if resume else 0)
         self.start_clock()
 
     @property
     def finished(self) -> bool:
-        return self._executor.finished
+        return self.round >= self._rounds
 
     @property
     def round(self) -> int:
         """The last that is done."""
-        return self._executor.state.round
+        return self.last_round.round
 
-    def stored_state(self) -> dict[str, Array]:
-        return self._executor.stored_state(self._model.is_saved_whole)
+    def stored_state(self, has_frozen: bool) -> dict[str, Array]:
+        return self._executor.stored_state(self.model.is_saved_whole, has_frozen)
 
     def restore_global_model(self) -> None:
-        self._executor.state.put_into(self._model)
+        self._executor.state.put_into(self.model)
 
     @contextmanager
     def keeping_buffers(self) -> Iterator[None]:
-        buffers = self._model.read_buffers()
+        buffers = self.model.read_buffers()
         yield
-        self._model.write_buffers(buffers)
+        self.model.write_buffers(buffers)
 
     def start_clock(self) -> None:
         self._training_since = time.perf_counter()
@@ -69,12 +87,28 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         # Mixed precision skips a step whose loss overflowed, and so does the mean.
         losses = torch.stack(self._losses) if self._losses else torch.zeros(0)
         finite, self._losses = losses[losses.isfinite()], []
-        self.last_round = self._executor.aggregate(float(finite.mean()) if len(finite) else 0.0)
-        self.last_round.train_s = train_s
-        self._board.client_round(self.last_round)
+        total, count = self._ranks.gather([float(finite.double().sum()), len(finite)]).sum(0)
+
+        def aggregate() -> dict[str, Any]:
+            record = self._executor.aggregate(total / max(1, count))
+            record.train_s = train_s
+            self._board.client_round(record)
+            return vars(record)
+
+        fields = self._ranks.lead(aggregate)
+        self.last_round = ClientRound(**{**fields, "participants": tuple(fields["participants"])})
+        self._ranks.spread(self.model, self._averaged)
         return model
 
     def finish(self) -> None:
+        if self._ranks.count > 1:
+            digests = self.model.digests(["parameter", "buffer", "frozen", "extra"])
+            numbers = self._ranks.gather([int.from_bytes(digest[:6], "little") for digest in digests.values()])
+            if differing := list(itertools.compress(digests, np.ptp(numbers, axis=0))):
+                raise ConfigError(f"this party's processes differ in {differing[0]}: keep it alike in all of them")
+        self._ranks.lead(self._close)
+
+    def _close(self) -> None:
         self._executor.finish()
         self._board.close(self._link.bytes_moved)
 

@@ -17,24 +17,32 @@ from transformers import Trainer
 from federatedml.checks import known_keys, whole
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule
-from federatedml.nn._arguments import SecureFedArguments, refuse_unsupported, schedule_of, settings_of
-from federatedml.nn._checkpoints import folders_in
-from federatedml.nn._recovery import Recovery
+from federatedml.nn.training import (
+    Recovery,
+    SecureFedArguments,
+    folders_in,
+    is_lean,
+    refuse_unsupported,
+    schedule_of,
+    settings_of,
+)
 
 _GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
 
 
 @contextmanager
-def checking(conf: Mapping[str, Any]) -> Iterator[None]:
+def checking(conf: Mapping[str, Any], stock_runner: type) -> Iterator[None]:
     """Surrounds the making of a runner from `conf`."""
-    known_keys("runner_conf", conf, inspect.signature(DefaultRunner).parameters)
+    known_keys("runner_conf", conf, inspect.signature(stock_runner).parameters)
     with _blaming("runner_conf"):
         yield
 
 
 class RunnerConf:
-    def __init__(self, runner: DefaultRunner) -> None:
-        self._runner = runner
+    def __init__(self, runner: DefaultRunner, arguments_class: type = TrainingArguments) -> None:
+        self._runner, self._arguments_class = runner, arguments_class
+        if runner.algo != "fedavg":
+            raise ConfigError(f"algo takes fedavg, not {runner.algo!r}")
         fed_conf = runner.fed_args_conf or {}
         known_keys("fed_args_conf", fed_conf, inspect.signature(SecureFedArguments).parameters)
         self.fed_args = SecureFedArguments(**fed_conf)
@@ -45,7 +53,7 @@ class RunnerConf:
 
     @classmethod
     def parse(cls, conf: Mapping[str, Any]) -> "RunnerConf":
-        with checking(conf):
+        with checking(conf, DefaultRunner):
             runner = DefaultRunner(**conf)
         return cls(runner)
 
@@ -59,15 +67,15 @@ class RunnerConf:
         if saved_model is not None:
             conf.update(_resumption(Path(saved_model), conf.get("checkpoint_idx"), party))
         with _blaming("training_args_conf"):
-            return TrainingArguments(**conf)
+            return self._arguments_class(**conf)
 
     def rehearsed_arguments(self) -> TrainingArguments:
         """The arguments of a fresh run, on a machine that may lack the job's GPUs."""
         conf = self._training_conf()
-        if conf.get("use_cpu") is False:
-            conf = {key: value for key, value in conf.items() if key not in (*_GPU_KEYS, "use_cpu")}
+        if not conf.get("use_cpu", inspect.signature(self._arguments_class).parameters["use_cpu"].default):
+            conf = {key: value for key, value in conf.items() if key not in _GPU_KEYS} | {"use_cpu": True}
         with _blaming("training_args_conf"):
-            return TrainingArguments(**conf)
+            return self._arguments_class(**conf)
 
     def new_model(self) -> torch.nn.Module:
         if self._runner.model_conf is None:
@@ -87,7 +95,7 @@ class RunnerConf:
 
     def new_loss(self) -> Any:
         with _blaming("loss_conf"):
-            return loader_load_from_conf(self._runner.loss_conf or None)
+            return loader_load_from_conf(getattr(self._runner, "loss_conf", None) or None)
 
     def rehearse(self, model: torch.nn.Module) -> None:
         """Set up all that the training loop would before it reads a row."""
@@ -118,7 +126,7 @@ class RunnerConf:
 
     def _training_conf(self) -> dict[str, Any]:
         conf = dict(self._runner.training_args_conf or {})
-        parameters = inspect.signature(TrainingArguments).parameters
+        parameters = inspect.signature(self._arguments_class).parameters
         known_keys("training_args_conf", conf, parameters)
         for key, value in conf.items():
             _require_type(key, value, parameters[key])
@@ -127,13 +135,21 @@ class RunnerConf:
         return conf
 
 
+def conf_of(runner: Any) -> RunnerConf:
+    """Of one of our runners, to which it is private."""
+    conf: RunnerConf = vars(runner)["_conf"]
+    return conf
+
+
 def _resumption(saved_model: Path, index: int | None, party: str) -> dict[str, Any]:
     """Where this site's checkpoints are, and which one it must resume from, if any."""
     kept = Recovery(str(saved_model), party).folder
     parent = kept if index is None and folders_in(kept) else saved_model
     if (last := len(folders_in(parent)) - 1) < 0:
         return {}
-    if not (saved_model / "pytorch_model.bin").exists():  # the site was killed, and may lack the latest
+    if not (saved_model / "pytorch_model.bin").exists() and not is_lean(
+        saved_model
+    ):  # the site was killed, and may lack the latest
         index = last if index is None else min(index, last)
     elif index is not None:
         whole("checkpoint_idx, with the checkpoints that this site has,", index, 0, last)
@@ -156,7 +172,16 @@ def _blaming(key: str) -> Iterator[None]:
     """FATE and transformers refuse a bad conf with errors of many types, few of which say where to look."""
     try:
         yield
-    except (ValueError, TypeError, KeyError, AssertionError, AttributeError, ImportError, RuntimeError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AssertionError,
+        AttributeError,
+        ImportError,
+        RuntimeError,
+        OSError,
+    ) as error:
         raise ConfigError(f"{key} cannot be used: {type(error).__name__}: {error}") from error
 
 

@@ -1,67 +1,82 @@
 """A torch module as the roles' `Model`."""
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 import torch
 
 from federatedml.encoding import Arrays, Tensor
-from federatedml.errors import ConfigError, IntegrityError
+from federatedml.errors import ConfigError
 from federatedml.kernel import Array
-from federatedml.nn._digests import digest_entry, raw_tensor
+from federatedml.nn._digests import CHUNK_BYTES, digest_entry, raw_tensor
+from federatedml.nn._entries import describe, entries_of, is_plain
 
 _LATE = "state that appeared during training"
 
 
 class TorchModel:
-    """Tied tensors count once. Parameters without gradients are aligned, then left alone.
+    """Tied tensors count once. Frozen ones are aligned, and then no round touches them.
 
     No live tensor is ever viewed from NumPy, after which torch would refuse to resize it.
     """
 
     def __init__(self, module: torch.nn.Module) -> None:
         self._module = module
-        entries = self._entries()
+        entries = entries_of(module)
         self._known = set(entries)
         saved = set(map(id, module.state_dict(keep_vars=True).values()))
         self.is_saved_whole = all(id(parameter) in saved for parameter in module.parameters())
-        untied = {
-            id(entry) if isinstance(entry, torch.Tensor) else name: name for name, entry in reversed(entries.items())
-        }
-        firsts = set(untied.values())
-        self.tensors = tuple(_describe(name, entry) for name, entry in entries.items() if name in firsts)
-        self._kinds = {tensor.kind for tensor in self.tensors}
+        self.tensors = describe(entries)
+        self._of_kind = defaultdict[str, list[Tensor]](list)
+        for spec in self.tensors:
+            self._of_kind[spec.kind].append(spec)
+        self._getters = {name: getter for name in entries if (getter := _getter(module, name, entries[name]))}
+        frozen = {spec.name: entries[spec.name] for spec in self._of_kind["frozen"]}
+        self._frozen = {name: one for name, one in frozen.items() if isinstance(one, torch.nn.Parameter)}
 
-    def dump(self) -> Array:
-        return torch.cat([raw_tensor(tensor) for _, tensor in self._live("parameter", "buffer", "frozen")]).numpy()
+    def names(self, *kinds: str) -> set[str]:
+        return {spec.name for kind in kinds for spec in self._of_kind[kind]}
+
+    def entries(self, names: Collection[str]) -> dict[str, Any]:
+        return {spec.name: entry for spec, entry in self._live(one for one in self.tensors if one.name in names)}
+
+    def byte_size(self, names: Collection[str]) -> int:
+        return sum(tensor.numel() * tensor.element_size() for tensor in self._plain(names))
+
+    def dump(self, names: Collection[str]) -> Iterator[Array]:
+        for tensor in self._plain(names):
+            yield from (chunk.clone().numpy() for chunk in raw_tensor(tensor).split(CHUNK_BYTES))
 
     @torch.no_grad()
-    def load(self, data: Array) -> None:
-        tensors = [tensor for _, tensor in self._live("parameter", "buffer", "frozen")]
-        sizes = [tensor.numel() * tensor.element_size() for tensor in tensors]
-        if sum(sizes) != len(data):
-            raise IntegrityError("the weights that the arbiter relayed do not fit the model")
-        for tensor, raw in zip(tensors, torch.from_numpy(data).split(sizes), strict=True):
-            if len(raw) and not torch.equal(raw, raw_tensor(tensor)):
-                tensor.copy_(raw.clone().view(tensor.dtype).view(tensor.shape))
+    def load(self, names: Collection[str], read: Callable[[int], Array]) -> None:
+        for tensor in self._plain(names):
+            raw, has_changed = raw_tensor(tensor), False
+            for chunk in raw.split(CHUNK_BYTES):
+                if not torch.equal(chunk, theirs := torch.from_numpy(read(len(chunk)))):
+                    chunk.copy_(theirs)
+                    has_changed = True
+            if has_changed and raw.data_ptr() != tensor.data_ptr():
+                tensor.copy_(raw.view(tensor.dtype).view(tensor.shape))
 
     @torch.no_grad()
     def read(self, flat: Array) -> None:
-        entries = self._entries()
-        for spec, tensor in self._live("frozen", entries=entries):
-            if tensor.requires_grad:
-                raise ConfigError(f"{spec.name} was unfrozen during training: do that between two calls of train")
-        for tensor, view in self._trained(flat, entries):
+        for name, parameter in self._frozen.items():
+            if parameter.requires_grad:
+                raise ConfigError(f"{name} was unfrozen during training: do that between two calls of train")
+        for tensor, view in self._trained(flat):
             view.copy_(tensor)
 
     @torch.no_grad()
     def write(self, flat: Array) -> None:
-        for tensor, view in self._trained(flat, self._entries()):
+        for tensor, view in self._trained(flat):
             _write(tensor, view)
 
     def read_buffers(self) -> dict[str, Array]:
         buffers = {}
-        for spec, tensor in self._live("buffer"):
+        for spec, tensor in self._live(self._of_kind["buffer"]):
             has_no_twin = tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float64)
             dtype = torch.float32 if has_no_twin else tensor.dtype
             buffers[spec.name] = tensor.detach().to("cpu", dtype, copy=True).contiguous().numpy()
@@ -69,7 +84,7 @@ class TorchModel:
 
     @torch.no_grad()
     def write_buffers(self, buffers: Arrays) -> None:
-        for spec, tensor in self._live("buffer"):
+        for spec, tensor in self._live(self._of_kind["buffer"]):
             view = torch.from_numpy(buffers[spec.name])
             if tensor.shape != view.shape:
                 tensor.resize_(view.shape)
@@ -77,33 +92,37 @@ class TorchModel:
                 continue  # a constant may be an expanded view, which cannot be written to
             _write(tensor, view)
 
-    def digests(self, kinds: Collection[str]) -> dict[str, bytes]:
-        digests = {spec.name: digest_entry(spec.name, entry) for spec, entry in self._live(*kinds)}
+    def digests(self, kinds: Collection[str], names: Collection[str] | None = None) -> dict[str, bytes]:
+        specs = (spec for kind in kinds for spec in self._of_kind[kind] if names is None or spec.name in names)
+        digests = {spec.name: digest_entry(spec.name, entry) for spec, entry in self._live(specs)}
         if "late" in kinds:
-            late = {name: entry for name, entry in self._entries().items() if name not in self._known}
+            late = {name: entry for name, entry in entries_of(self._module).items() if name not in self._known}
             digests[", ".join(late) or _LATE] = digest_entry(_LATE, late)
         return digests
 
-    def _entries(self) -> dict[str, Any]:
+    def _live(self, specs: Iterable[Tensor]) -> Iterator[tuple[Tensor, Any]]:
         """Looked up afresh, since a module may replace a buffer rather than write into it."""
-        entries: dict[str, Any] = self._module.state_dict(keep_vars=True)
-        present = set(map(id, entries.values()))
-        # A module may leave parameters out of its state dict, or put copies there.
-        return entries | {name: one for name, one in self._module.named_parameters() if id(one) not in present}
+        entries = None
+        for spec in specs:
+            if spec.name in self._getters:
+                with suppress(AttributeError):
+                    if (entry := self._getters[spec.name](self._module)) is not None:
+                        yield spec, entry
+                        continue
+            entries = entries or entries_of(self._module)
+            if spec.name not in entries:
+                raise ConfigError(f"{spec.name} left the model during training: do that between two calls of train")
+            yield spec, entries[spec.name]
 
-    def _live(self, *kinds: str, entries: dict[str, Any] | None = None) -> Iterator[tuple[Tensor, Any]]:
-        if not self._kinds.intersection(kinds):
-            return
-        entries = entries or self._entries()
-        for spec in self.tensors:
-            if spec.kind in kinds:
-                if spec.name not in entries:
-                    raise ConfigError(f"{spec.name} left the model during training: do that between two calls of train")
-                yield spec, entries[spec.name]
+    def _plain(self, names: Collection[str]) -> Iterator[torch.Tensor]:
+        for name, entry in self.entries(names).items():
+            if not is_plain(entry):
+                raise ConfigError(f"the sites differ in {name}, which cannot be sent: give them the same base model")
+            yield entry
 
-    def _trained(self, flat: Array, entries: dict[str, Any]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    def _trained(self, flat: Array) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         at = 0
-        for spec, tensor in self._live("parameter", entries=entries):
+        for spec, tensor in self._live(self._of_kind["parameter"]):
             if tensor.shape != spec.shape:
                 raise ConfigError(f"{spec.name} changed its shape during training: do that between two calls of train")
             yield tensor, torch.from_numpy(flat[at : at + spec.size]).view(spec.shape)
@@ -116,14 +135,13 @@ def _write(tensor: torch.Tensor, view: torch.Tensor) -> None:
         view.copy_(tensor)
 
 
-def _describe(name: str, entry: Any) -> Tensor:
-    if not isinstance(entry, torch.Tensor):
-        return Tensor(name, (), "object", "extra")
-    if torch.nn.parameter.is_lazy(entry):
-        raise ConfigError(f"{name} is a lazy tensor: run the model once before training, so that it has a shape")
-    if entry.is_complex() or entry.is_quantized or entry.layout is not torch.strided:
-        raise ConfigError(f"{name} is complex, quantized or sparse, and only dense real tensors can be averaged")
-    kind = "buffer"
-    if isinstance(entry, torch.nn.Parameter):
-        kind = "parameter" if entry.requires_grad else "frozen"
-    return Tensor(name, tuple(entry.shape), str(entry.dtype).removeprefix("torch."), kind)
+def _getter(module: torch.nn.Module, name: str, entry: Any) -> Callable[[torch.nn.Module], Any] | None:
+    """A way to an entry that does not take the whole state dict, for which some modules unpack their weights."""
+    with suppress(AttributeError):
+        if name.rpartition(".")[2] == "_extra_state":
+            method = attrgetter(name.removesuffix("_extra_state") + "get_extra_state")
+            method(module)
+            return lambda module: method(module)()
+        if attrgetter(name)(module) is entry:
+            return attrgetter(name)
+    return None

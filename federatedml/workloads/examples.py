@@ -19,6 +19,7 @@ from federatedml.workloads.workload import Rows, Workload, adam_conf, deal, item
 
 _PAPER_MODELS = {"cnn": ("CNN", 5e-4), "resnet20": ("ResNet20", 1e-4), "gru": ("GRU", 1e-2)}
 _IMAGE_INPUTS = {"cnn": (1, 28, 62), "resnet20": (3, 32, 10)}  # channels, side, classes
+_TEXT_ROW = 64
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,22 @@ def example(name: str, folder: Path | None, split: Split) -> Workload:
 
 
 class ExampleDataset(Dataset):  # type: ignore[misc]
-    """For a job's `dataset_conf`: the training rows of `cnn`, `resnet20` or `gru`, from a path bound in Flow."""
+    """For a job's `dataset_conf`: the training rows of `cnn`, `resnet20` or `gru`, from a path bound in Flow.
+
+    `text` reads any file as rows of 64 bytes, for a language model that works out its own loss.
+    """
 
     def __init__(self, example: str, samples: int | None = None) -> None:
         super().__init__()
-        self._example, self._samples = choice("example", example, _PAPER_MODELS), samples
+        self._example, self._samples = choice("example", example, [*_PAPER_MODELS, "text"]), samples
 
     def load(self, path: str) -> None:
         if self._example == "gru":
             rows = _joined(read_shakespeare(Path(path)))
+        elif self._example == "text":
+            tokens = np.fromfile(path, np.uint8).astype(np.int64)
+            tokens = tokens[: len(tokens) - len(tokens) % _TEXT_ROW].reshape(-1, _TEXT_ROW)
+            rows = Rows(tokens, tokens)
         else:
             _, rows, _ = _image_rows(self._example, Path(path))
         self._rows = rows.take(slice(self._samples))
@@ -72,8 +80,9 @@ class ExampleDataset(Dataset):  # type: ignore[misc]
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __getitem__(self, index: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._rows[index]
+    def __getitem__(self, index: int) -> Any:
+        inputs, targets = self._rows[index]
+        return {"input_ids": inputs, "labels": targets} if self._example == "text" else (inputs, targets)
 
     def get_classes(self) -> Any:
         return None

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from federatedml import ConfigError
 from federatedml.bench._ciphers import crossover
-from federatedml.bench._federated import measure_memory
+from federatedml.bench._federated import measure_frozen, measure_memory
 from federatedml.bench.cost import Assumptions
 from federatedml.cli._main import main
 from tests.release.files import fields, stored_json
@@ -31,7 +31,7 @@ def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     assert 0 < times["low"] <= times["median"] <= times["high"]
     assert all(row["client_peak"] > 0 for row in figures["memory"].values())
     assert len(figures["scaling"]) == 3
-    assert output.count("\n| ---") == 5
+    assert output.count("\n| ---") == 6
     assert all(0 < share["median"] <= 1 for share in figures["link"].values())
 
 
@@ -79,3 +79,10 @@ def test_reproduce_quick_writes_one_page_and_resumes(tmp_path):
     ]
     assert "gigabyte $7" in (out / "report.html").read_text()
     assert "another --out" in CliRunner().invoke(main, ["reproduce", "--out", str(out)]).output
+
+
+@pytest.mark.extras
+def test_a_frozen_base_of_two_gigabytes_stays_at_home():
+    used = measure_frozen(10**6, 2**31, rounds=2)
+    assert used["setup_bytes"] < 10**7
+    assert used["extra"] < 150 * 10**6

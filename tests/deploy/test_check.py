@@ -10,6 +10,7 @@ from federatedml.cli._main import main
 
 CONF = Path(__file__).parents[2] / "conf"
 TRAIN = (CONF / "train.yaml").read_text()
+LORA = (CONF / "lora.yaml").read_text()
 STOCK = "\n".join(
     line for line in TRAIN.splitlines() if not line.strip().startswith(("runner_module", "runner_class", "source"))
 )
@@ -40,7 +41,9 @@ def with_odd_host(old, new):
 def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
     result = check(path.read_text(), tmp_path)
     assert (result.exit_code, "is fine" in result.output) == (0, True)
-    assert result.output.count("Warning") == result.output.count("only two clients") == (path.stem == "sites")
+    warnings = {"sites": ["only two clients"], "lora": ["only two clients", "/path/to/base is not on this machine"]}
+    assert result.output.count("Warning") == len(expected := warnings.get(path.stem, []))
+    assert all(warning in " ".join(result.output.split()) for warning in expected)
     ids = [party_id for entry in yaml.safe_load(path.read_text())["dag"]["parties"] for party_id in entry["party_id"]]
     assert len(ids) == len(set(ids))
 
@@ -58,6 +61,10 @@ def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
         (TRAIN.replace("in_features: 10", "in_feature: 10"), "model_conf cannot be used"),
         (TRAIN.replace("item_name: Adam", "item_name: Adan"), "optimizer_conf cannot be used"),
         (TRAIN.replace("source: workspace", "source: null"), "source must be workspace"),
+        (LORA.replace("Secure", ""), "does not know aggregator: flashe. Set runner_module: federatedml.nn.llm_runner"),
+        (LORA.replace("nn.llm_runner", "nn.runner"), "runner_module must be federatedml.nn.llm_runner"),
+        (LORA.replace("weights_only", "weight_only"), "did you mean 'save_trainable_weights_only'"),
+        (LORA.replace("remove_unused_columns: false", "deepspeed: stage2.json"), "DeepSpeed keeps copies"),
         (STOCK, "stock runner does not know aggregator: flashe"),
         (with_odd_host("bits: 16", "bits: 8"), "host 10001 has bits=8 but guest 9999 has bits=16"),
         (with_odd_host("num_train_epochs: 10", "num_train_epochs: 9"), "host 10001 would train for 9 rounds"),
@@ -69,7 +76,7 @@ def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
         (training("dataloader_drop_last: 'false'"), "takes true or false"),
         (training("gradient_accumulation_steps: 0"), "gradient_accumulation_steps takes a whole number"),
         (training("load_best_model_at_end: true"), "load_best_model_at_end"),
-        (training("deepspeed: conf.json"), "one process"),
+        (training("deepspeed: conf.json"), "DeepSpeed keeps"),
         (training("evaluation_strategy: epoch"), "needs validate_data"),
         (training("seed: -1"), "training_args_conf cannot be used"),
         (training("lr_scheduler_type: cosine, lr_scheduler_kwargs: {cycles: 2}"), "cycles"),

@@ -84,10 +84,10 @@ class Flow:
     def log(self, job, role="*", party_id="*", level="INFO"):
         return "".join(path.read_text() for path in self.home.glob(f"logs/{job}/{role}/{party_id}/{level}"))
 
-    def model(self, job, folder):
+    def model(self, job, folder, file="pytorch_model.bin"):
         with tarfile.open(self.home / "model" / job / "0/guest/9999/nn/output_model") as archive:
             archive.extractall(folder, filter="data")
-        return next(path.parent for path in folder.rglob("pytorch_model.bin") if "checkpoint" not in path.parent.name)
+        return next(path.parent for path in folder.rglob(file) if "checkpoint" not in path.parent.name)
 
 
 @pytest.fixture(scope="module")
@@ -225,7 +225,7 @@ def test_a_bad_setting_fails_the_job_with_its_cause_in_the_log(flow):
 def test_a_warm_start_resumes_from_its_checkpoint_under_a_new_key(flow):
     before = flow.keys()
     job = flow.run(conf("warm_start.yaml", flow.job))
-    assert len(set(flow.keys())) == len(before) + 2
+    assert len(set(flow.keys())) == len(before) + 2 + 3  # and a secret for each pair
     assert len(flow.losses(job)) == 5
     assert flow.losses(job)[0] < flow.losses(flow.job)[-3]
 
@@ -257,6 +257,31 @@ def test_every_conf_and_every_scheme_by_changing_one_line(flow, name, scheme, pa
     job = flow.run(document)
     assert {"scheme": scheme, "parameters": parameters}.items() <= flow.summary(job).items()
     assert flow.losses(job)[-1] < flow.losses(job)[0]
+
+
+def test_lora_through_fate_llm_learns_as_plain_does_and_its_adapter_loads_in_peft_alone(flow, tmp_path):
+    def example(*words):
+        code = (
+            "import runpy, sys; sys.modules['federatedml'] = None; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
+        )
+        return subprocess.check_output(
+            [sys.executable, "-c", code, ROOT / "examples/lora.py", *words], text=True, timeout=300
+        )
+
+    example("prepare", tmp_path)
+    for role in ("guest", "host"):
+        assert flow.client.table.bind_path("flashe", f"{role}_text", str(tmp_path / f"{role}.txt"))["code"] == 0
+    losses = {}
+    for scheme in ("flashe", "plain"):
+        fed_args(document := yaml.safe_load((tmp_path / "job.yaml").read_text()))["aggregator"] = scheme
+        job = flow.run(document)
+        adapter = flow.model(job, tmp_path / scheme, "adapter_config.json")
+        base, losses[scheme] = map(float, example("score", tmp_path, adapter).split()[1::2])
+        assert not (adapter / "pytorch_model.bin").exists()
+        assert flow.summary(job)["setup_bytes"] < (tmp_path / "base/model.safetensors").stat().st_size / 4
+    print(base, losses)
+    assert losses["flashe"] == pytest.approx(losses["plain"], rel=0.01)
+    assert losses["flashe"] < 0.85 * base
 
 
 def test_the_pipeline_example_on_every_kind_of_task(flow, tmp_path):

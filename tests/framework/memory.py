@@ -32,11 +32,15 @@ class FlatModel:
         self.buffers = {one.name: np.zeros(one.shape, one.dtype) for one in self.tensors if one.kind == "buffer"}
         self.frozen = np.ones(sum(one.size for one in self.tensors if one.kind == "frozen"), layout.dtype)
 
-    def dump(self):
-        return np.append(self.weights, self.frozen).view(np.uint8)
+    def byte_size(self, names):
+        return sum(map(len, self.dump(names)))
 
-    def load(self, data):
-        self.weights[:], self.frozen[:] = np.split(data.view(self.weights.dtype), [len(self.weights)])
+    def dump(self, names):
+        return [array.view(np.uint8) for array in (self.weights, self.frozen)[: 1 + ("frozen" in names)]]
+
+    def load(self, names, read):
+        for raw in self.dump(names):
+            raw[:] = read(len(raw))
 
     def read(self, flat):
         flat[:] = self.weights
@@ -50,7 +54,7 @@ class FlatModel:
     def write_buffers(self, buffers):
         self.buffers = copy.deepcopy(buffers)
 
-    def digests(self, kinds):
+    def digests(self, kinds, names=None):
         arrays = {"weights": self.weights, **self.buffers} if "parameter" in kinds else {}
         arrays |= {"frozen": self.frozen} if "frozen" in kinds and len(self.frozen) else {}
         return {name: hashlib.sha256(array.tobytes()).digest() for name, array in arrays.items()}

@@ -11,6 +11,7 @@ MODULES = [
     "federatedml.secureprotol",
     "federatedml.nn",
     "federatedml.nn.runner",
+    "federatedml.nn.llm_runner",
     "federatedml.workloads",
 ]
 _OPERATORS = ("__init__", "__add__", "__radd__", "__len__", "__bytes__", "__getitem__")

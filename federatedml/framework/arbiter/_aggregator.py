@@ -9,7 +9,7 @@ import numpy as np
 
 from federatedml.errors import PeerError
 from federatedml.framework.arbiter._attendance import Attendance
-from federatedml.framework.arbiter._coordinator import choose_masking, coordinate
+from federatedml.framework.arbiter._coordinator import choose_masking, coordinate, relay_first_weights
 from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
@@ -36,7 +36,7 @@ def add(left: Piece, right: Piece) -> Piece:
 
 
 def start_arbiter(link: Link) -> "Aggregator":
-    return Aggregator(link, coordinate(link))
+    return Aggregator(link, *coordinate(link))
 
 
 class _ShortError(Exception):
@@ -47,13 +47,15 @@ class _ShortError(Exception):
 
 
 class Aggregator:
-    def __init__(self, link: Link, plan: Plan) -> None:
+    def __init__(self, link: Link, plan: Plan, leader: int) -> None:
         self._link, self.plan = link, plan
         self._attendance, self._inspector = Attendance(link, plan), Inspector(link, plan)
         self._round, everyone = 0, range(plan.clients)
         self._unread: dict[int, int] = {}  # pieces that each client has announced
         self._open_with(Stream.SAMPLES, everyone)
-        if plan.terms.resumes_after is not None:  # checkpoints that differ are averaged
+        if plan.terms.resumes_after is None:
+            relay_first_weights(link, leader)
+        else:  # checkpoints that differ are averaged
             self._add_up(everyone, [], 0, plan.masking())
         self._round, self._attendance.needed = plan.rounds_done, plan.min_clients
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"

@@ -137,7 +137,7 @@ class Attendance:
                 self._link.send(snapshot, behind)
                 for piece in pieces:
                     self._link.send(piece, behind)
-                if round_index < self._plan.rounds:
+                if round_index < self._plan.rounds or self._plan.gives_up:  # where anyone may vouch for the model
                     self.following |= behind
                 self.returning.clear()
                 return

@@ -25,8 +25,8 @@ from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
 
 
-def coordinate(link: Link) -> Plan:
-    """Check that the clients agree, pick a leader, and relay its sealed keys and first weights."""
+def coordinate(link: Link) -> tuple[Plan, int]:
+    """Check that the clients agree, pick a leader, and relay the sealed keys. Returns the plan and the leader."""
     everyone = range(len(link.parties.clients))
     terms, hellos = _greet(link)
     plan = Plan(terms, link.parties)
@@ -41,12 +41,15 @@ def coordinate(link: Link) -> Plan:
         link.send(Keys((sealed[client],)), [client])
     if plan.has_pairs:
         _relay_pair_secrets(link, plan.clients)
-    if terms.resumes_after is None:
-        snapshot = link.expect(Snapshot, leader)
-        link.send(snapshot, followers)
-        for _ in range(snapshot.pieces):
-            link.send(link.expect(Weights, leader), followers)
-    return plan
+    return plan, leader
+
+
+def relay_first_weights(link: Link, leader: int) -> None:
+    followers = set(range(len(link.parties.clients))) - {leader}
+    snapshot = link.expect(Snapshot, leader)
+    link.send(snapshot, followers)
+    for _ in range(snapshot.pieces):
+        link.send(link.expect(Weights, leader), followers)
 
 
 def choose_masking(plan: Plan, positions: Mapping[int, Array] | None) -> Masking:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from federatedml.checks import whole
-from federatedml.encoding import Figures, Update, raw_bytes
+from federatedml.encoding import Figures, Update
 from federatedml.errors import IntegrityError, PeerError
 from federatedml.framework.client._exchange import CalledOffError, Exchange, announce
-from federatedml.framework.client._initializer import initialize
+from federatedml.framework.client._initializer import Alignment, initialize
 from federatedml.framework.client._lookahead import Lookahead
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._proof import Proof, drift
@@ -22,7 +22,6 @@ from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.wire import Bye, GiveUp, Link, Snapshot, Weights
 from federatedml.kernel import Array
-from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import MAX_ATTEMPTS, Stream
 
 logger = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ def start_client(
 ) -> "Executor":
     link.timeout = 2 * settings.setup_timeout  # longer than the arbiter's, whose error names the silent party
     plan = Plan(Terms(settings, rounds, model.tensors, None if resume is None else resume.round), link.parties)
-    return Executor(link, initialize(link, plan, model, site), model, samples, resume)
+    return Executor(link, initialize(link, plan, site), model, samples, resume)
 
 
 class Executor:
@@ -58,19 +57,14 @@ class Executor:
         self.plan = plan = session.plan
         self.is_pinned = session.is_pinned
         self._lookahead = Lookahead(link, session)
-        self.state = ClientState.of(model, plan)
-        self._update = np.empty_like(self.state.weights)
-
         self._samples = whole("the number of training samples", samples, 1, 2**40)
-        reunion = None if resume is None else Reunion(link, session, model, self.state, resume)
-        figures: Figures = {"samples": samples, "proof": reunion.proof.figures if reunion else []}
+
+        start = Alignment(link, session, model) if resume is None else Reunion(link, session, model, resume, samples)
+        figures: Figures = {"samples": samples, "proof": start.proof.figures}
         everyone = Exchange(link, session, Stream.SAMPLES, 0, figures, range(plan.clients)).settle()
-        self._all_samples = everyone.totals["samples"].item()
-        if reunion:
-            reunion.settle(everyone, samples / self._all_samples)
-        if plan.verdict.pairwise:
-            self.state.frozen = b"".join(model.digests(["frozen"]).values())
-        self._given_up = 0  # rounds
+        self.state, self._all_samples = start.settle(everyone), everyone.totals["samples"].item()
+        self.replaced = start.replaced  # the frozen tensors in which the sites differed
+        self._update = np.empty_like(self.state.weights)
         self._end_round()
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
         link.timeout = plan.settings.round_timeout * (6 if plan.allows_dropouts else 2)
@@ -109,9 +103,10 @@ class Executor:
         self._link.send(Bye())
         self._link.flush()
 
-    def stored_state(self, is_saved_whole: bool) -> dict[str, Array]:
+    def stored_state(self, is_saved_whole: bool, has_frozen: bool) -> dict[str, Array]:
         """What a checkpoint needs beside the file of the model as it now is, which may leave parameters out."""
-        return self.state.stored(ClientState.of(self._model, self.plan) if is_saved_whole else None)
+        stored = self.state.stored(ClientState.of(self._model, self.plan, {}) if is_saved_whole else None)
+        return stored if has_frozen else {**stored, "frozen": np.frombuffer(self.state.frozen, np.uint8)}
 
     def _take_part(self, loss: float) -> ClientRound:
         started, round_index = self._link.own_time(), self.state.round + 1
@@ -153,21 +148,25 @@ class Executor:
 
     def _give_up(self, word: GiveUp) -> ClientRound:
         self.state.round += 1
-        self._given_up += 1
+        self.state.given_up += 1
         self._end_round()
         logger.warning("a client dropped out in the middle of round %d, which is given up", self.state.round)
-        if 2 * self._given_up > self.plan.rounds - self.plan.rounds_done:
-            raise PeerError(
-                "more than half of the rounds had to be given up, since a client dropped out in the middle of each: "
-                "the arbiter's log names it"
-            )
+        self._require_progress()
         if word.donor == self._session.client:
             self._donate()
         return ClientRound(self.state.round, is_given_up=True)
 
+    def _require_progress(self) -> None:
+        if 2 * self.state.given_up > self.plan.rounds - self.plan.rounds_done:
+            raise PeerError(
+                "more than half of the rounds had to be given up, since a client dropped out in the middle of each: "
+                "the arbiter's log names it"
+            )
+
     def _end_round(self) -> None:
         """Hashing the model takes time. It pays only if a client can be sent one, or a colluder forge one."""
         if self.plan.allows_dropouts or self.plan.verdict.pairwise:
+            self.state.put_into(self._model)  # which rounds it to the model's types
             self.state.fix()
         self._session.end_round(self.state.digest)
 
@@ -179,17 +178,19 @@ class Executor:
 
     def _donate(self) -> None:
         """Send what a client that fell behind needs in order to go on."""
-        self.state.put_into(self._model)
-        parts: list[Buffer] = [b"".join(self._session.history), *(raw_bytes(part).data for part in self.state.shared())]
-        announce(self._link, *self._session.lock(self.state.round, parts), self._session)
+        parts = [np.frombuffer(b"".join(self._session.history), np.uint8), *self.state.shared()]
+        size = sum(part.nbytes for part in parts)
+        announce(self._link, *self._session.lock(self.state.round, size, parts), self._session)
 
     def _catch_up(self, snapshot: Snapshot) -> None:
         missed = self.state.round + 1
         if not missed <= snapshot.round_index <= self.plan.rounds:
             raise IntegrityError(f"in round {missed} the arbiter sent the model of round {snapshot.round_index}")
         history_size = ROUND_BYTES * (snapshot.round_index - self.plan.rounds_done + 1)
-        data = self._session.unlock(snapshot, (self._link.expect(Weights) for _ in range(snapshot.pieces)))
+        pieces = self._session.unlock(snapshot, (self._link.expect(Weights) for _ in range(snapshot.pieces)))
+        data = np.concatenate([np.zeros(0, np.uint8), *pieces])
         state = self.state.adopted(snapshot.round_index, data[history_size:])
         self._session.adopt_history(data[:history_size].tobytes(), state.fix())
         self.state = state
+        self._require_progress()
         logger.warning("the others went on without us in round %d; caught up to %d", missed, snapshot.round_index)

@@ -4,11 +4,16 @@ import hashlib
 import json
 import logging
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+from federatedml.checks import size_text
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._exchange import Sum
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._session import Session
+from federatedml.framework.client._proof import Proof, listed
+from federatedml.framework.client._session import Session, reader
+from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import Plan, Site, new_scheme
 from federatedml.framework.wire import Hello, Keys, Link, Roster, Snapshot, Weights
 from federatedml.secureprotol.identity import Identity, is_signed
@@ -19,7 +24,7 @@ from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
 logger = logging.getLogger(__name__)
 
 
-def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
+def initialize(link: Link, plan: Plan, site: Site) -> Session:
     site.permit(plan.settings)
     for warning in plan.verdict.warnings:
         logger.warning(warning)
@@ -39,9 +44,7 @@ def initialize(link: Link, plan: Plan, model: Model, site: Site) -> Session:
 
     pairs = _pair_up(link, run_key, public_keys, setup + b"pair") if plan.has_pairs else {}
     session = Session(plan, link.me, scheme, bundle[:KEY_BYTES], pairs, setup)
-    session.is_pinned = bool(pinned)
-    if plan.terms.resumes_after is None:
-        _align(link, session, model, leader)
+    session.leader, session.is_pinned = leader, bool(pinned)
     return session
 
 
@@ -96,15 +99,36 @@ def _check_own_key(identity: Identity | None, pinned: Mapping[str, str], party_i
         raise ConfigError(f"the key pinned for party {party_id} is not this site's own, {identity.public}")
 
 
-def _align(link: Link, session: Session, model: Model, leader: int) -> None:
-    """Updates are differences, so all clients must start from one model."""
-    if link.me == leader:
-        snapshot, pieces = session.lock(0, [model.dump().data])
-        link.send(snapshot)
-        for piece in pieces:
-            link.send(piece)
-        return
-    snapshot = link.expect(Snapshot)
-    if (snapshot.round_index, snapshot.donor) != (0, leader) or not snapshot.pieces:
-        raise IntegrityError("the first weights that the arbiter relayed are not the leader's")
-    model.load(session.unlock(snapshot, (link.expect(Weights) for _ in range(snapshot.pieces))))
+class Alignment:
+    """Updates are differences, so all clients must start from the leader's model.
+
+    Frozen tensors can be huge, and are usually alike already. So `proof` goes into the set-up's sum, and of
+    those tensors `settle` moves only the ones that differ.
+    """
+
+    def __init__(self, link: Link, session: Session, model: Model) -> None:
+        self._link, self._session, self._model = link, session, model
+        self._frozen = model.digests(["frozen"])
+        self.proof = Proof(session, self._frozen)
+        self.replaced: Sequence[str] = ()
+
+    def settle(self, everyone: Sum) -> ClientState:
+        link, session, model = self._link, self._session, self._model
+        self.replaced = self.proof.differing(everyone)
+        if self.replaced:
+            logger.warning(
+                "the sites differ in frozen tensors: %s. All get %s of them from %s. Give all the same base model",
+                listed(self.replaced), size_text(model.byte_size(self.replaced)), link.parties.name(session.leader),
+            )  # fmt: skip
+        names = {*self.replaced, *(one.name for one in model.tensors if one.kind in ("parameter", "buffer"))}
+        snapshot, pieces = session.lock(0, model.byte_size(names), model.dump(names))
+        if link.me == session.leader:
+            link.send(snapshot)
+            for piece in pieces:
+                link.send(piece)
+        elif link.expect(Snapshot) == (leaders := replace(snapshot, donor=session.leader)):
+            model.load(names, reader(session.unlock(leaders, (link.expect(Weights) for _ in range(leaders.pieces)))))
+            self._frozen |= model.digests(["frozen"], self.replaced)
+        else:
+            raise IntegrityError("the first weights that the arbiter relayed are not the leader's")
+        return ClientState.of(model, session.plan, self._frozen)

@@ -1,6 +1,6 @@
 """What the roles ask of a model, whatever library it is written in."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Protocol
 
 from federatedml.encoding import Arrays, Tensor
@@ -11,10 +11,13 @@ class Model(Protocol):
     @property
     def tensors(self) -> tuple[Tensor, ...]: ...
 
-    def dump(self) -> Array:
-        """The exact bytes of every tensor, frozen ones too."""
+    def byte_size(self, names: Collection[str]) -> int: ...
 
-    def load(self, data: Array) -> None: ...
+    def dump(self, names: Collection[str]) -> Iterator[Array]:
+        """The exact bytes of these tensors, a little at a time."""
+
+    def load(self, names: Collection[str], read: Callable[[int], Array]) -> None:
+        """The reverse. It asks `read` for as many bytes at a time as `dump` gives."""
 
     def read(self, flat: Array) -> None:
         """Copy the trained tensors into `flat`, in the order of their `Layout`."""
@@ -28,5 +31,5 @@ class Model(Protocol):
     def write_buffers(self, buffers: Arrays) -> None:
         """The reverse, which rounds as `write` does."""
 
-    def digests(self, kinds: Collection[str]) -> dict[str, bytes]:
+    def digests(self, kinds: Collection[str], names: Collection[str] | None = None) -> dict[str, bytes]:
         """A hash of each entry of these kinds. Entries that have appeared since set-up are one, of the kind "late"."""

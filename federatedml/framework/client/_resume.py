@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from federatedml.encoding import Arrays, ExactMean
@@ -18,7 +18,7 @@ from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
 
-_MEMORY = "the format's thresholds"
+_MEMORY = "what the format remembers"
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,22 @@ def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish, setting
 class Reunion:
     """Its `proof` goes into the set-up's sum, and `settle` takes it from there."""
 
-    def __init__(self, link: Link, session: Session, model: Model, state: ClientState, resume: Resume) -> None:
-        self._link, self._session, self._model, self._state = link, session, model, state
-        self._is_global = resume.stored is not None
+    replaced: Sequence[str] = ()  # frozen tensors; on a resume all must be alike already
+
+    def __init__(self, link: Link, session: Session, model: Model, resume: Resume, samples: int) -> None:
+        self._link, self._session, self._model, self._samples = link, session, model, samples
+        self._is_global, frozen = resume.stored is not None, model.digests(["frozen"])
+        self._state = state = ClientState.of(model, session.plan, frozen)
         if resume.stored is not None:
             state.restore(resume.stored)
             state.put_into(model)
-        digests = model.digests(["parameter", "buffer", "frozen", "extra"])
+        digests = {**model.digests(["parameter", "buffer", "extra"]), **frozen}
         self.proof = Proof(session, {**digests, _MEMORY: digest_of(state.memory.shared.values())})
 
-    def settle(self, everyone: Sum, weight: float) -> None:
+    def settle(self, everyone: Sum) -> ClientState:
         """Checkpoints that hold each site's own weights are averaged under encryption, as in a round."""
         link, session, state, layout = self._link, self._session, self._state, self._session.plan.layout
+        weight = self._samples / everyone.totals["samples"].item()
         trained = {tensor.name: state.weights[part] for tensor, part in zip(layout.tensors, layout.slices, strict=True)}
         averaged, differing = {**trained, **state.buffers}, self.proof.differing(everyone)
         if differing and (self._is_global or not set(differing) <= averaged.keys()):
@@ -66,3 +70,4 @@ class Reunion:
         for name, array in mean.tensors(exact.total(exchange.total().senders), session.plan.clients).items():
             averaged[name][...] = array
         state.put_into(self._model)
+        return state

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -28,6 +28,25 @@ def digest_of(arrays: Iterable[Array]) -> bytes:
     return digest.digest()
 
 
+def reader(parts: Iterable[Array]) -> Callable[[int], Array]:
+    """Reads arrays as one stream of bytes, so many at a time."""
+    stream, rest = map(raw_bytes, parts), np.zeros(0, np.uint8)
+
+    def read(size: int) -> Array:
+        nonlocal rest
+        out, done = np.empty(size, np.uint8), 0
+        while done < size:
+            if not len(rest):
+                if (part := next(stream, None)) is None:
+                    raise IntegrityError("the weights that the arbiter relayed do not fit the model")
+                rest = part
+            count = min(len(rest), size - done)
+            out[done : done + count], rest, done = rest[:count], rest[count:], done + count
+        return out
+
+    return read
+
+
 class Session:
     def __init__(
         self, plan: Plan, client: int, scheme: Scheme, secret: bytes, pairs: Mapping[int, bytes], setup: bytes
@@ -36,6 +55,7 @@ class Session:
         # A hash of all that this client has been shown. Tag keys and pair seeds depend on it, so clients that
         # were told different stories cannot be in one sum that passes, or in one that a colluder can open.
         self.transcript = derive(secret, "transcript", setup, bytes(scheme.get_privacy_key()))
+        self.leader = 0  # whose weights all start from
         self.is_pinned = False  # whether the other clients' identities were checked
         self.history: list[bytes] = []  # for each round from 0: the transcript at its end, and the state's digest
         self._past = hashlib.sha256()  # of the history
@@ -108,22 +128,21 @@ class Session:
     def order_key(self, round_index: int) -> bytes:
         return derive(self._secret, "permutation", round_index)
 
-    def lock(self, round_index: int, parts: list[Buffer]) -> tuple[Snapshot, Iterator[Weights]]:
-        """Our model, for other clients' eyes only."""
-        slices = [memoryview(part)[at : at + PIECE_BYTES] for part in parts for at in range(0, len(part), PIECE_BYTES)]
-        snapshot = Snapshot(round_index, self.client, len(slices))
-        key = self._snapshot_key(snapshot)
-        return snapshot, (Weights(b"".join(lock(key, index, data))) for index, data in enumerate(slices))
+    def lock(self, round_index: int, size: int, parts: Iterable[Array]) -> tuple[Snapshot, Iterator[Weights]]:
+        """`size` bytes of our model, for other clients' eyes only."""
+        starts, read = range(0, size, PIECE_BYTES), reader(parts)
+        snapshot = Snapshot(round_index, self.client, len(starts))
+        key, slices = self._snapshot_key(snapshot), (read(min(PIECE_BYTES, size - start)) for start in starts)
+        return snapshot, (Weights(b"".join(lock(key, index, part.data))) for index, part in enumerate(slices))
 
-    def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights]) -> Array:
-        data, key = bytearray(), self._snapshot_key(snapshot)
+    def unlock(self, snapshot: Snapshot, pieces: Iterator[Weights]) -> Iterator[Array]:
+        key = self._snapshot_key(snapshot)
         for index, piece in enumerate(pieces):
             try:
-                data += unlock(key, index, piece.locked)
+                yield np.frombuffer(unlock(key, index, piece.locked), np.uint8)
             except IntegrityError:
                 donor = self.plan.parties.name(snapshot.donor % self.plan.clients)
                 raise IntegrityError(f"the model relayed from {donor} is damaged, by it or by the arbiter") from None
-        return np.frombuffer(data, np.uint8)
 
     def _record(self, entry: bytes) -> None:
         self.history.append(entry)

@@ -1,8 +1,9 @@
 """All that a client carries from one round to the next."""
 
+import hashlib
 import json
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,16 +25,17 @@ class ClientState:
     buffers: dict[str, Array]
     memory: Memory
     senders: Array  # for each client, whether it was in the last sum
-    frozen: bytes = b""  # a digest of the tensors that training leaves alone
+    frozen: bytes  # a digest of the tensors that training leaves alone
+    given_up: int = 0  # rounds of this run
     digest: bytes = bytes(32)  # of all that is alike at every client, as `fix` last found it
 
     @classmethod
-    def of(cls, model: Model, plan: Plan) -> "ClientState":
+    def of(cls, model: Model, plan: Plan, frozen: Mapping[str, bytes]) -> "ClientState":
+        """`frozen` has the digests of the frozen tensors."""
         weights = np.empty(plan.layout.size, plan.layout.dtype)
         model.read(weights)
-        return cls(
-            plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory(), np.ones(plan.clients, bool)
-        )
+        everyone, digest = np.ones(plan.clients, bool), hashlib.sha256(b"".join(frozen.values())).digest()
+        return cls(plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory(), everyone, digest)
 
     def put_into(self, model: Model) -> None:
         model.write(self.weights)
@@ -56,6 +58,7 @@ class ClientState:
         return [
             shapes_of(self.buffers),
             self.senders,
+            np.array([self.given_up], "<i8"),
             *self.memory.shared.values(),
             self.weights,
             *self.buffers.values(),
@@ -73,13 +76,13 @@ class ClientState:
 
         try:
             shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
-            senders = take(self.senders)
+            senders, given_up = take(self.senders), take(np.zeros(1, "<i8")).item()
             memory = Memory({name: take(array) for name, array in self.memory.shared.items()}, self.memory.own)
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, memory, senders, self.frozen)
+        return ClientState(round_index, weights, buffers, memory, senders, self.frozen, given_up)
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
@@ -91,6 +94,8 @@ class ClientState:
 
     def restore(self, stored: Arrays) -> None:
         """The reverse. A format that the checkpoint's run did not have starts afresh."""
+        if "frozen" in stored and stored["frozen"].tobytes() != self.frozen:
+            raise ConfigError("the checkpoint leaves the frozen tensors out, and this model's are not the ones it had")
         for name, array in {"weights": self.weights, **self._memory_arrays()}.items():
             if name in stored:
                 if stored[name].shape != array.shape:

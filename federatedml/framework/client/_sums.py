@@ -54,6 +54,7 @@ class RoundSums:
         self._plan, self._turn = session.plan, turn
         self.round_index, self.client, self.clients = turn.round_index, session.client, session.plan.clients
         self.weight, self.share = turn.samples / turn.all_samples, 1.0
+        self.is_on_roll = session.client in turn.roll
         self.positions: Mapping[int, Array] | None = None
         self._threads = cores() if self._plan.layout.size >= _THREADED_FROM and session.scheme.has_masks else 1
         self._opening: Sum | None = None
@@ -83,7 +84,7 @@ class RoundSums:
             name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.figures}.items()
         }
         exchange = self._exchange(Stream.LOSS, {**figures, **update.counts})
-        if self.client in roll:
+        if self.is_on_roll:
             spans = self._spans([self.client])
             exchange.offer(pieces=self._encrypt(update, codec, exchange.cover, spans), count=len(spans), exact=exact)
         uploaded_at = self._link.own_time()

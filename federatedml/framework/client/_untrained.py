@@ -14,9 +14,7 @@ _SHAPES, _GLOBAL = "the buffers' shapes", "the global model"
 class Untrained:
     def __init__(self, session: Session, model: Model, state: ClientState) -> None:
         self._before, self._now, self._round = state.buffers, model.read_buffers(), state.round + 1
-        # Frozen tensors can be large, so they are hashed only in the first round, to fail early, and at the end.
-        is_first = state.round == session.plan.rounds_done
-        digests = model.digests(["extra", "frozen"] if is_first else ["extra"])
+        digests = model.digests(["extra"])  # frozen tensors can be huge, and wait for the closing proof
         if self._now:
             digests[_SHAPES] = digest_of([shapes_of(self._now)])
         if session.plan.allows_dropouts:  # a client may have got its model from another

@@ -42,8 +42,8 @@ class Plan:
         self.verdict = review(self.settings, parties)
         self.layout = Layout(terms.tensors)
         self.rounds_done = terms.resumes_after or 0
-        self.format = _format(self.settings, self.layout, self.rounds_done + 1)
-        self._all_trained = all(tensor.kind == "parameter" for tensor in terms.tensors)
+        self.format = _format(self.settings, self.layout, self.rounds_done + 1, self.verdict.pairwise)
+        self._has_untrained = any(tensor.kind in ("buffer", "extra") for tensor in terms.tensors)
         self.clients = len(parties.clients)
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
@@ -60,7 +60,7 @@ class Plan:
 
     def opens(self, round_index: int) -> bool:
         """Whether a round opens with an exchange: for the format, for its roll's weight, or for what is not trained."""
-        return self.format.opens(round_index) or self.allows_dropouts or not self._all_trained
+        return self.format.opens(round_index) or self.allows_dropouts or self._has_untrained
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
         if not self.settings.scheme_class.has_masks:
@@ -117,11 +117,11 @@ class Plan:
             )
 
 
-def _format(settings: Settings, layout: Layout, first_round: int) -> Format:
+def _format(settings: Settings, layout: Layout, first_round: int, pairwise: bool) -> Format:
     """The format that the settings ask for, from its last stage to its first."""
     chosen: Format = BySenders(layout) if settings.sparse and settings.normalize == "senders" else Dense(layout)
     if settings.clipping == "aciq":
-        chosen = Aciq(chosen, settings.bits, first_round)
+        chosen = Aciq(chosen, settings.bits, first_round, is_wary=pairwise)
     if settings.sparse:
         chosen = TopK(chosen, settings.percent)
     return chosen if isinstance(chosen, Dense) else Feedback(chosen)

@@ -37,7 +37,7 @@ class Terms:
             and (resumes_after is None or _is_count(resumes_after, rounds - 1))
             and len(tensors) <= MAX_TENSORS
             and all(map(_is_tensor, tensors))
-            and sum(tensor.size for tensor in tensors) <= MAX_VALUES
+            and sum(tensor.size for tensor in tensors if tensor.kind != "frozen") <= MAX_VALUES
         ):
             raise FormatError(f"a client's terms are damaged, or exceed {MAX_TENSORS} tensors or {MAX_VALUES} values")
         return cls(Settings.parse(scheme, args), rounds, tensors, resumes_after)

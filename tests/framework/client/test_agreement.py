@@ -22,8 +22,8 @@ def succeeded(run):
 def test_a_donors_wrong_snapshot_is_caught(args, until, monkeypatch):
     lock = Session.lock
 
-    def lock_another_model(session, round_index, parts):
-        return lock(session, round_index, [*parts[:-1], bytes(len(parts[-1]))] if round_index else parts)
+    def lock_another_model(session, round_index, size, parts):
+        return lock(session, round_index, size, [*parts[:-1], 0 * parts[-1]] if round_index else parts)
 
     monkeypatch.setattr(Session, "lock", lock_another_model)
     run = federate(3, 12, update=slowly, intercept=Stall(0, STEPS[0], 2, until), min_clients=2, check=False, **args)

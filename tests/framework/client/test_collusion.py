@@ -10,7 +10,7 @@ from federatedml.framework.wire import GiveUp, Offer, Roll, Seed, Total, Unmask,
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import LOST, federate, gaussian, pause, step_of
+from tests.framework.memory import LOST, FlatModel, federate, gaussian, pause, step_of
 
 JOB = {"clients": 7, "min_clients": 5, "pairwise": True}
 SMALL = {"tensors": [Tensor("w", (512,))], "update": lambda client, round_index: gaussian(client, round_index, 512)}
@@ -209,3 +209,25 @@ def test_the_arbiter_cannot_give_the_last_round_up_for_some_and_not_for_others()
     run = federate(rounds=2, intercept=intercept, check=False, **JOB)
     assert set(run.errors) - {ARBITER} == {0, 2}
     assert run.agree({1, 3, 4, 5, 6})
+
+
+def test_a_client_that_catches_up_learns_how_many_rounds_were_given_up():
+    stall = Stall(0, STEPS[0], 1, 6)
+    kill = dies({3}, STEPS[2], 3)
+    run = federate(rounds=9, update=slowly, intercept=lambda *sent: stall(*sent) or kill(*sent), check=False, **JOB)
+    assert (given_up(run, 0), run.executors[0].state.given_up) == ([], 1)
+
+
+def test_a_client_that_got_the_last_model_from_another_counts_toward_the_majority():
+    stall, kill = Stall(0, STEPS[0], 1, 4), dies({3}, CLOSING, 5)
+    run = federate(4, 4, intercept=lambda *sent: stall(*sent) or kill(*sent), min_clients=3, pairwise=True, check=False)
+    assert list(run.errors) == [3]
+    assert run.agree(range(3))
+
+
+def test_a_client_with_a_half_precision_model_comes_back(monkeypatch):
+    def write(model, flat):
+        model.weights[:] = flat[:] = flat.astype(np.float16)
+
+    monkeypatch.setattr(FlatModel, "write", write)
+    assert federate(rounds=9, update=slowly, intercept=Stall(0, STEPS[0], 2, 4), **JOB).agree(range(7))

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
+from federatedml.encoding import Quantizer, Tensor, WideCode, _aciq, _exact
 from federatedml.framework.arbiter import _coordinator
 from federatedml.framework.client import Session, _initializer
 from federatedml.framework.client._cover import Cover
@@ -48,14 +48,16 @@ def test_the_shared_key_gives_an_update_only_without_pairwise_masks(pairwise, mo
 @defended
 def test_a_dead_frozen_backbone_for_all_but_one(is_defended, monkeypatch):
     def unlock(session, *args, real=Session.unlock):
-        data = real(session, *args).copy()
+        [data] = map(np.copy, real(session, *args))
         data[-4:] *= session.client == VICTIM
-        return data
+        return [data]
 
     def train(model, client, round_index):
         model.weights += gaussian(client, round_index) * model.frozen
 
     def cheat(coalition, sender, receiver, message):
+        if step_of(message) == (Total, Stream.SAMPLES, 0):
+            return coalition.forged(receiver, message, samples=1000, proof=0)  # so that the backbone is sent
         if step_of(message) == (Total, Stream.RANGES, 1):
             return coalition.forged(receiver, message, ranges=0.1, samples=1000)
         return None
@@ -75,7 +77,7 @@ def test_a_dead_frozen_backbone_for_all_but_one(is_defended, monkeypatch):
 def test_other_thresholds_for_all_but_one(is_defended, monkeypatch):
     def cheat(coalition, sender, receiver, message):
         if step_of(message) == (Total, Stream.LOSS, 1):
-            return coalition.forged(receiver, message, spread=0.01 if receiver == VICTIM else 1e6)
+            return coalition.forged(receiver, message, loss=1, spread=0.01 if receiver == VICTIM else 1e6)
         return None
 
     if not is_defended:
@@ -185,3 +187,35 @@ def test_a_client_sees_no_digits_but_random_ones(args, is_defended, monkeypatch)
     federate(3, 1, tensors=[*TENSORS, Tensor("stat", (200,), kind="buffer")], train=train, **args)
     carries = max(seen, key=len).reshape(200, -1)
     assert (len(np.unique(carries, axis=0)) > 190) is is_defended
+
+
+@defended
+def test_one_tiny_threshold_for_everyone(is_defended, monkeypatch):
+    """Where all values are clipped, their sum is a subset sum of the weights."""
+
+    def cheat(coalition, sender, receiver, message):
+        return (
+            coalition.forged(receiver, message, loss=1, spread=1e-9)
+            if step_of(message) == (Total, Stream.LOSS, 1)
+            else None
+        )
+
+    if not is_defended:
+        monkeypatch.setattr(_aciq, "private_random", lambda count, lane: np.full(count, 2**32 - 1))
+    coalition = Coalition(monkeypatch, cheat)
+    run = federate(5, 2, intercept=coalition, pairwise=True, clipping="aciq")
+    total = max((values for who, values in coalition.readings(2) if len(who) == 4), key=len)
+    assert np.corrcoef(total, run.sent[VICTIM][2])[0, 1] > 0.1  # the sum did open
+    levels = len(np.unique(total // 64))
+    assert levels > 2000 if is_defended else levels <= 2 * 2**4
+
+
+def test_a_range_below_a_clients_own_values_gets_no_upload(monkeypatch):
+    def cheat(coalition, sender, receiver, message):
+        return (
+            coalition.forged(receiver, message, ranges=1e-9) if step_of(message) == (Total, Stream.RANGES, 1) else None
+        )
+
+    coalition = Coalition(monkeypatch, cheat)
+    assert "less than this client's own" in str(federate(intercept=coalition, pairwise=True, check=False).errors[0])
+    assert not coalition.uploads

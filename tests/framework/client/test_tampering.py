@@ -169,7 +169,7 @@ def flipped(sealed):
 def test_an_altered_set_up(change):
     run = federate(intercept=lambda sender, receiver, message: sender == ARBITER and change(message), check=False)
     assert any(isinstance(error, IntegrityError) for error in run.errors.values())
-    assert not run.sent
+    assert not any(run.records.values())
 
 
 @pytest.fixture

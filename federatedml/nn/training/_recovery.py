@@ -30,14 +30,17 @@ class Recovery:
         self._last = resumed_from.absolute() if resumed_from else None
         self._remove_all_but(self._last)
 
-    def keep(self, step: int, write: Callable[[Path], None]) -> None:
-        """Whole or not at all. Training is worth more than its insurance, so any failure only gets a warning."""
+    def keep(self, step: int, write: Callable[[Path, Path | None], None]) -> None:
+        """Whole or not at all. `write` is also told the last folder.
+
+        Training is worth more than its insurance, so any failure only gets a warning.
+        """
         partly, whole = self.folder / "partly", self.folder / f"checkpoint-{step}"
         try:
             self._remove_all_but(self._last)
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             partly.mkdir(mode=0o700)
-            write(partly)
+            write(partly, self._last)
             for path in partly.rglob("*"):
                 path.chmod(0o700 if path.is_dir() else 0o600)
                 _sync(path)

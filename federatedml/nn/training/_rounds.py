@@ -14,9 +14,9 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from federatedml.errors import ConfigError
 from federatedml.framework.client import Resume
 from federatedml.framework.job import Schedule
-from federatedml.nn._checkpoints import Bookmark, Checkpoint, Lineage
-from federatedml.nn._recovery import Recovery
-from federatedml.nn._steps import Steps, skip_ahead
+from federatedml.nn.training._checkpoints import Bookmark, Checkpoint, Lineage
+from federatedml.nn.training._recovery import Recovery
+from federatedml.nn.training._steps import Steps, skip_ahead
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Course:
     resume: Resume | None
     checkpoint: Checkpoint | None
     lineage: Lineage
-    recovery: Recovery
+    recovery: Recovery | None  # at a party's first process
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
@@ -54,7 +54,8 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         if checkpoint := self.course.checkpoint:
             self._random_state = checkpoint.rewind(state.global_step, kw["optimizer"], kw["lr_scheduler"])
         trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
-        self.course.recovery.begin(checkpoint.folder if checkpoint else None)
+        if self.course.recovery:
+            self.course.recovery.begin(checkpoint.folder if checkpoint else None)
         self._mark()
 
     def on_random_state_loaded(self) -> None:

@@ -22,8 +22,8 @@ from federatedml.errors import ConfigError, FormatError
 from federatedml.framework.job import Schedule
 from federatedml.framework.wire import Wish
 from federatedml.kernel import Array
-from federatedml.nn._recovery import Recovery
-from federatedml.nn._steps import Steps, skip_ahead
+from federatedml.nn.training._recovery import Recovery
+from federatedml.nn.training._steps import Steps, skip_ahead
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,6 @@ from federatedml.checks import whole
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule, Settings, check_schedule, parse_aggregator
 
-ONE_PROCESS = "a party must train in one process: DeepSpeed and torch.distributed are not supported"
-
 
 @dataclass
 class SecureFedArguments(FedAVGArguments):  # type: ignore[misc]
@@ -31,8 +29,12 @@ def schedule_of(fed_args: FedAVGArguments, arguments: Any, steps_per_epoch: int)
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
     """Training arguments under which clients would not end with one model. `flashe check` asks too."""
-    if arguments.get("deepspeed") or arguments.get("fsdp"):
-        raise ConfigError(ONE_PROCESS)
+    for key, name in {"deepspeed": "DeepSpeed", "fsdp": "FSDP"}.items():
+        if arguments.get(key):
+            raise ConfigError(
+                f"{name} keeps copies or shards of the weights, which would undo each round: "
+                f"leave {key} out, and start the party's processes with torchrun"
+            )
     if arguments.get("load_best_model_at_end"):
         raise ConfigError("load_best_model_at_end would leave each client with a model of its own: turn it off")
     for key in ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps"):

@@ -101,7 +101,8 @@ class Steps:
         trainer, (*earlier, last), loss = self._trainer, step, 0
         self._divide_losses_by(len(step))
         for batch in earlier:
-            loss += training_step(model, batch)
+            with trainer.accelerator.no_sync(model):
+                loss += training_step(model, batch)
             trainer.control = trainer.callback_handler.on_substep_end(trainer.args, trainer.state, trainer.control)
         loss += training_step(model, last)
         trainer.args.gradient_accumulation_steps, trainer.accelerator.gradient_accumulation_steps = self._batches, 1

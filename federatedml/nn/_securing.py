@@ -1,0 +1,121 @@
+"""What makes a runner of FATE's kind secure."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from fate.arch.dataframe import DataFrame
+from fate.components.components.nn.nn_runner import load_model_dict_from_path, loader_load_from_conf
+
+from federatedml.errors import ConfigError, DataError, FlasheError
+from federatedml.nn._trainers import SecureFedAVGServer
+from federatedml.nn.conf import RunnerConf, checking
+from federatedml.nn.ranks import is_first_process
+from federatedml.nn.training import NO_ROWS, is_lean, load_lean, loading_into, tell_of_failure
+
+if TYPE_CHECKING:
+    from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
+else:
+    DefaultRunner = object
+
+
+class Securing(DefaultRunner):  # type: ignore[misc]
+    """Goes before a subclass of `DefaultRunner`. It takes that one's conf, and our aggregators in `fed_args_conf`."""
+
+    _stock_class: type
+    _arguments_class: type
+    _client_class: type
+    _server_class = SecureFedAVGServer
+
+    def __init__(self, **runner_conf: Any) -> None:
+        with checking(runner_conf, self._stock_class):
+            super().__init__(**runner_conf)
+        self._conf = RunnerConf(self, self._arguments_class)
+
+    def client_setup(
+        self,
+        train_set: Any = None,
+        validate_set: Any = None,
+        output_dir: str | None = None,
+        saved_model: str | None = None,
+        stage: str = "train",
+    ) -> Any:
+        resumable = saved_model if stage == "train" else None
+        needs_name = resumable is not None and not self.local_mode
+        party = " ".join(map(str, self.get_context().federation.local_party)) if needs_name else ""
+        self.training_args = self._conf.training_arguments(output_dir, resumable, party)
+        torch.manual_seed(self.training_args.seed)  # the trainer would seed only after the model is built
+        model = self._conf.new_model()
+        resumes = self.training_args.resume_from_checkpoint and self.training_args.checkpoint_idx is not None
+        if saved_model is not None and not resumes:
+            if is_lean(Path(saved_model)):
+                load_lean(model, Path(saved_model))
+            else:
+                with loading_into(model):
+                    model.load_state_dict(load_model_dict_from_path(saved_model))
+        return self._client_class(
+            ctx=self.get_context(),
+            model=model,
+            training_args=self.training_args,
+            fed_args=self._conf.fed_args,
+            train_set=train_set,
+            val_set=validate_set,
+            optimizer=self._conf.new_optimizer(model),
+            data_collator=loader_load_from_conf(self.data_collator_conf),
+            tokenizer=loader_load_from_conf(self.tokenizer_conf),
+            local_mode=self.local_mode or stage == "predict",
+            **self._own_arguments(),
+        )
+
+    def server_setup(self, stage: str = "train") -> Any:
+        settings = self._conf.settings
+        if settings is None:
+            return super().server_setup(stage)
+        server = self._server_class(self.get_context(), local_mode=self.local_mode or stage == "predict")
+        server._first_wait = settings.setup_timeout  # noqa: SLF001 - the server keeps FATE's arguments
+        return server
+
+    def train(
+        self,
+        train_data: Any = None,
+        validate_data: Any = None,
+        output_dir: str | None = None,
+        saved_model_path: str | None = None,
+    ) -> None:
+        self.trainer: Any = None
+        try:
+            super().train(train_data, validate_data, output_dir, saved_model_path)
+        except Exception as error:
+            if self._conf.settings is not None and self.is_client() and not self.local_mode and is_first_process():
+                self._salvage(error, output_dir)
+            raise
+
+    def get_nn_output_dataframe(self, ctx: Any, predictions: Any, *args: Any, **kwargs: Any) -> Any:
+        """FATE takes the classes from a client's own labels, and fails if that client lacks one."""
+        if not is_first_process():
+            return None
+        if self.task_type in ("binary", "multi"):
+            count = 2 if self.task_type == "binary" else np.shape(predictions)[-1]
+            if len(kwargs.get("classes") or ()) != count:
+                kwargs["classes"] = list(range(count))
+        return super().get_nn_output_dataframe(ctx, predictions, *args, **kwargs)
+
+    def _own_arguments(self) -> dict[str, Any]:
+        """Those that this kind of trainer takes beside the common ones."""
+        raise NotImplementedError
+
+    def _prepare_data(self, data: Any, data_name: str) -> Any:
+        if isinstance(data, DataFrame) and data_name == "train_data" and not data.shape[0]:
+            raise DataError(NO_ROWS)
+        return data if isinstance(data, torch.utils.data.Dataset) else super()._prepare_data(data, data_name)
+
+    def _salvage(self, error: Exception, output_dir: str | None) -> None:
+        """Leave nobody waiting, and do not lose the rounds that are done."""
+        if self.trainer is None:
+            tell_of_failure(self.get_context(), error)
+        elif isinstance(error, FlasheError) and self.trainer.aggregator is not None and output_dir is not None:
+            with suppress(ConfigError):  # the model no longer has the shape of the global one
+                self.trainer.aggregator.restore_global_model()
+                self.trainer.save_model(output_dir)

@@ -1,0 +1,183 @@
+"""A client's training, under encryption."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from fate.arch import Context
+from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
+
+from federatedml.errors import ConfigError
+from federatedml.framework.client import Resume, agree_on_checkpoint
+from federatedml.framework.job import Settings, Site
+from federatedml.nn.aggregators import AggregatorClient
+from federatedml.nn.model import TorchModel
+from federatedml.nn.ranks import Ranks
+from federatedml.nn.training._arguments import refuse_unsupported, schedule_of, settings_of
+from federatedml.nn.training._checkpoints import Checkpoint, allowing_numpy, new_lineage, on_offer
+from federatedml.nn.training._lean import is_lean, load_lean, loading_into, replaced_in, save_lean
+from federatedml.nn.training._linked import Linked
+from federatedml.nn.training._recovery import Recovery
+from federatedml.nn.training._rounds import Course, RoundCallback
+from federatedml.nn.training._steps import Steps
+
+if TYPE_CHECKING:
+    from transformers import Trainer
+else:
+    Trainer = object
+
+logger = logging.getLogger(__name__)
+
+
+class SecureTraining(Linked, Trainer):  # type: ignore[misc]
+    """Goes before any trainer that derives from transformers' `Trainer` and FATE's `HomoTrainerMixin`."""
+
+    _ranks = Ranks()
+
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        if resume_from_checkpoint is None and self.args.checkpoint_idx is not None:
+            # FATE finds this checkpoint's folder, but never hands it to the training loop.
+            resume_from_checkpoint = self.args.resume_from_checkpoint
+        if self._settings is None and not self.local_mode:
+            Site.find().permit(None)
+            logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
+        if self._settings is None or self.local_mode:
+            return super().train(resume_from_checkpoint, *args, **kwargs)
+        self.aggregator = None
+        with (
+            nullcontext() if self.args.process_index else self._linked(2 * self._settings.setup_timeout),
+            Ranks.joined(self.args.world_size, self._settings, self.args.ddp_timeout) as self._ranks,
+            self._on_course(self._settings, resume_from_checkpoint) as checkpoint,
+        ):
+            output = super().train(checkpoint, *args, **kwargs)
+            self.aggregator.finish()  # only now, since callbacks may have changed the model to the last
+            return output
+
+    def init_aggregator(self, ctx: Context, fed_args: FedArguments) -> Any:
+        if self._settings is None or (course := self._rounds.course) is None:
+            return super().init_aggregator(ctx, fed_args)
+        rounds, samples = course.schedule.rounds, len(self.train_dataset)
+        ctx, link = (self._run_ctx, self._link) if self._ranks.is_first else (ctx, None)
+        aggregator = AggregatorClient(
+            ctx, link, self._ranks, self._settings, rounds, self.model, samples, course.resume
+        )
+        replaced_in(self.model).update(aggregator.replaced)
+        return aggregator
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """It leaves no trace in training: not in the random numbers, nor in observers, which learn as they evaluate."""
+        if self._course is None or self.aggregator is None:
+            return super().evaluate(*args, **kwargs)
+        with torch.random.fork_rng(devices=[]), self.aggregator.keeping_buffers():
+            return super().evaluate(*args, **kwargs)
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        super().save_model(output_dir, _internal_call)
+        if not self._ranks.is_first or not self.args.should_save:
+            return
+        folder = Path(output_dir or self.args.output_dir)
+        if self._save_trainable_weights_only:  # FATE cannot read its adapters back
+            save_lean(TorchModel(self.model), replaced_in(self.model), folder)
+        if _internal_call:  # a checkpoint
+            self._save_bookmark(folder, has_frozen=not self._save_trainable_weights_only)
+
+    def training_step(self, model: torch.nn.Module, inputs: Any) -> torch.Tensor:
+        loss: torch.Tensor = super().training_step(model, inputs)
+        if self._course is not None:
+            self.aggregator.loss_aggregation(self.ctx, loss * self.args.gradient_accumulation_steps)
+        return loss
+
+    @property
+    def _course(self) -> Course | None:
+        return None if self._settings is None else self._rounds.course
+
+    @contextmanager
+    def _on_course(self, settings: Settings, resume_from: str | bool | None) -> Iterator[str | None]:
+        """Settle the schedule and where in it to begin. Gives the checkpoint for the loop to load."""
+        refuse_unsupported({**vars(self.args), "deepspeed": self.is_deepspeed_enabled, "fsdp": self.is_fsdp_enabled})
+        party = self._link.parties.name(self._link.me) if self._ranks.is_first else None
+        recovery = Recovery(self.args.output_dir, party) if party else None
+        checkpoint = self._checkpoint_at(
+            self._ranks.lead(lambda: self._agree_on_folder(settings, resume_from, recovery))
+        )
+        saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
+        self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it
+        steps, resume = Steps(self), None
+        schedule = schedule_of(self._fed_args, self.args, len(steps))
+        with ExitStack() as stack:
+            view = None
+            if checkpoint:
+                schedule, stored = checkpoint.resumed(schedule), checkpoint.arrays()
+                resume, step = Resume(schedule.rounds_done, stored), schedule.step_at(schedule.rounds_done)
+                steps.resume_at(step, torch.from_numpy(stored["shuffled_by"]) if stored else None)
+                view = stack.enter_context(checkpoint.at_step(step))
+                logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
+            self._rounds.course = Course(steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery)
+            stack.callback(setattr, self._rounds, "course", None)
+            yield view
+        if recovery:
+            recovery.discard()
+
+    def _agree_on_folder(self, settings: Settings, resume_from: str | bool | None, recovery: Any) -> str | None:
+        held, wish = on_offer(resume_from, self.args, recovery, self._fed_args.aggregate_strategy == "epoch")
+        count = agree_on_checkpoint(self._link, held, wish, settings) if held else None
+        return None if count is None else str(held[count].folder.absolute())
+
+    def _checkpoint_at(self, folder: str | None) -> Checkpoint | None:
+        if folder and not self._ranks.gather([Path(folder).exists()]).all():
+            raise ConfigError(f"to resume, all of this party's processes must see {folder}: share it, or remove it")
+        return Checkpoint.read(Path(folder)) if folder else None
+
+    def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
+        """The loop calls this after each step and epoch, and so after each round."""
+        super()._maybe_log_save_evaluate(*args, **kwargs)
+        course = self._course
+        if course and course.recovery and self._settings and self._settings.recovery and self._rounds.take_news():
+            course.recovery.keep(self.state.global_step, self._write_checkpoint)
+
+    def _save_bookmark(self, folder: Path, has_frozen: bool) -> None:
+        if self._course and (bookmark := self._rounds.bookmark):
+            stored = self.aggregator.stored_state(has_frozen)
+            bookmark.save(folder, self.state.global_step, self._course.lineage, stored)
+
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+        if is_lean(Path(resume_from_checkpoint)):
+            load_lean(self.model, Path(resume_from_checkpoint))
+        else:
+            with loading_into(self.model):
+                super()._load_from_checkpoint(resume_from_checkpoint, model)
+
+    def _write_checkpoint(self, folder: Path, earlier: Path | None) -> None:
+        if self.aggregator.model.names("frozen"):
+            save_lean(self.aggregator.model, replaced_in(self.model), folder, earlier)
+            self._save_bookmark(folder, has_frozen=False)
+        else:
+            self.save_model(str(folder), _internal_call=True)
+        self._save_optimizer_and_scheduler(str(folder))
+        self._save_rng_state(str(folder))
+        self.state.save_to_json(str(folder / "trainer_state.json"))
+
+    def _inner_training_loop(self, batch_size: int | None = None, args: Any = None, **kwargs: Any) -> Any:
+        if (course := self._course) is None:
+            return super()._inner_training_loop(batch_size, args, **kwargs)
+        with course.steps.driving(course.schedule) as arguments:
+            return super()._inner_training_loop(batch_size, arguments, **kwargs)
+
+    def _add_fate_callback(self, callback_handler: Any) -> None:
+        self._settings: Settings | None = settings_of(self._fed_args)
+        if self._settings is None:
+            super()._add_fate_callback(callback_handler)
+        else:
+            self._rounds = RoundCallback(self, self._fed_args)
+            if self.local_mode:
+                callback_handler.callbacks.append(LossLoggingCallback(self.ctx))
+            callback_handler.callbacks += [self._rounds, WrappedShortcutCallback(self.ctx, self)]
+
+    def _load_rng_state(self, checkpoint: str | None) -> None:
+        with allowing_numpy():
+            super()._load_rng_state(checkpoint)
+        if self._course:
+            self._rounds.on_random_state_loaded()
