@@ -9,8 +9,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from federatedml.errors import ConfigError
-from federatedml.framework.wire import Channel, Engine, Here, Lane, decode
-from federatedml.secureprotol.schemes import Buffer
+from federatedml.framework.wire import Channel, Engine, Here, Lane, Offer, Piece, decode
+from federatedml.secureprotol.schemes import Buffer, Sealed
 
 _HANDOVER = 0.2  # seconds, for a frame to reach the engine below
 
@@ -95,7 +95,7 @@ class Throttled(_Wrapper):
 
 
 class Late(_Wrapper):
-    """Keeps back a client's answer to some rounds' rolls until the arbiter has gone on without it."""
+    """Keeps back what a client sends in some rounds until the arbiter has gone on without it."""
 
     def __init__(self, inner: Channel, rounds: Collection[int]) -> None:
         super().__init__(inner)
@@ -104,7 +104,8 @@ class Late(_Wrapper):
 
     def send(self, peer: int, lane: Lane, data: bytes) -> None:
         message = decode(data)
-        if isinstance(message, Here) and message.round_index in self._rounds:
+        about = message.ciphertext if isinstance(message, Offer | Piece) else message
+        if isinstance(about, Here | Sealed) and about.round_index in self._rounds:
             self._held.append((peer, lane, data))
         else:
             self._inner.send(peer, lane, data)
