@@ -53,7 +53,7 @@ fuzz: $(FUZZ_TARGETS)
 $(FUZZ_TARGETS): fuzz-%: .venv/atheris
 	$(BIN)/python -m tests.fuzz.run $* .fuzz/$* -max_total_time=$(FUZZ_SECONDS)
 
-$(READY): pyproject.toml setup.py constraints.txt federatedml/kernel/_native.c
+$(READY): pyproject.toml setup.py constraints.txt $(wildcard federatedml/kernel/c/*)
 	scripts/venv.sh .venv
 	@echo "Installing FATE and torch into .venv, which takes a few minutes the first time"
 	$(PIP) --editable ".[dev]"

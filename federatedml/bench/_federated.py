@@ -67,28 +67,29 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
     return summary
 
 
-def measure_memory(contender: Contender, parameters: int, clients: int, rounds: int = 2) -> dict[str, int]:
+def measure_memory(contender: Contender, parameters: int, clients: int, rounds: int = 2) -> dict[str, Any]:
     """Each side's `peak` resident bytes, and the `extra` private bytes that aggregation took, in set-up and rounds."""
     barrier = _barrier(clients)
 
-    def main(ctx: Context, party: int, emit: Emit) -> tuple[int, int]:
+    def main(ctx: Context, party: int, emit: Emit) -> tuple[int, int, float]:
         model = _model(parameters if party != ARBITER else 1)
-        with _watching_private_memory() as extra:
-            step = _step(ctx, party, model, *contender, rounds)
+        with _watching_private_memory(0.01 if party == ARBITER else clients / 500) as extra:
+            step, setup_cpu = _step(ctx, party, model, *contender, rounds), time.process_time()
             for index in range(rounds):
                 _train(model)
                 step(index)
         barrier.wait()  # a client may decrypt for minutes after the arbiter is done
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, extra()
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, extra(), setup_cpu
 
     results = _run(clients, main)
-    arbiter_peak, arbiter_extra = results.pop(ARBITER)
-    client_peak, client_extra = map(max, zip(*results.values(), strict=True))
+    arbiter_peak, arbiter_extra, arbiter_cpu = results.pop(ARBITER)
+    client_peak, client_extra, client_cpu = map(max, zip(*results.values(), strict=True))
     return {
         "client_peak": client_peak,
         "client_extra": client_extra,
         "arbiter_peak": arbiter_peak,
         "arbiter_extra": arbiter_extra,
+        "setup_cpu": max(client_cpu, arbiter_cpu),
     }
 
 
@@ -131,14 +132,17 @@ def _run(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, A
 
 
 def _model(parameters: int) -> torch.nn.ParameterList:
-    return torch.nn.ParameterList([torch.nn.Parameter(torch.zeros(parameters))])
+    """Nearly all of it is one wide matrix, as in the paper's CNN."""
+    return torch.nn.ParameterList(
+        map(torch.nn.Parameter, [torch.zeros(128, parameters // 128), torch.zeros(parameters % 128)])
+    )
 
 
 @torch.no_grad()
 def _train(model: torch.nn.Module) -> None:
     torch.seed()
     for parameter in model.parameters():
-        for part in parameter.split(2**16) if parameter.requires_grad else ():
+        for part in parameter.view(-1).split(2**16) if parameter.requires_grad else ():
             part += torch.randn(len(part)) / 1000
 
 
@@ -177,7 +181,7 @@ def _step(
 
 
 @contextmanager
-def _watching_private_memory() -> Iterator[Callable[[], int]]:
+def _watching_private_memory(pause: float = 0.01) -> Iterator[Callable[[], int]]:
     """Samples memory that no file backs. The standalone engine maps its queues, which are not ours."""
     process, done = psutil.Process(), threading.Event()
 
@@ -191,7 +195,7 @@ def _watching_private_memory() -> Iterator[Callable[[], int]]:
 
     def watch() -> None:
         nonlocal peak
-        while not done.wait(0.01):
+        while not done.wait(pause):
             peak = max(peak, private())
 
     threading.Thread(target=watch, daemon=True).start()

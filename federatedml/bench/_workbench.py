@@ -1,5 +1,6 @@
 """One client's cryptography in a dense round, on one thread and with no network."""
 
+import hashlib
 import itertools
 import os
 from collections.abc import Iterable, Mapping
@@ -9,13 +10,14 @@ from typing import Any, cast
 import numpy as np
 
 from federatedml.bench.timing import Stopwatch
-from federatedml.encoding import Selection, Tensor, WideCode
+from federatedml.encoding import Selection, Tensor, modulus_bits
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
-from federatedml.framework.client import Session
+from federatedml.framework.client import Cover, Session
 from federatedml.framework.job import Parties, Party, Plan, Settings, Terms, new_scheme
 from federatedml.framework.wire import Piece, decode, encode
-from federatedml.kernel import Array
+from federatedml.kernel import Array, held_to_aes_ni
+from federatedml.secureprotol import Ciphertext, FlasheEncrypt
 from federatedml.secureprotol.span import Span, Stream, bitmap
 
 
@@ -35,10 +37,13 @@ class Workbench:
         ciphers[0].generate_key()
         for cipher in ciphers[1:]:
             cipher.set_privacy_key(ciphers[0].get_privacy_key())
-        secret = os.urandom(32)
-        self._sessions = [Session(self._plan, j, cipher, secret, {}, bytes(32)) for j, cipher in enumerate(ciphers)]
-        self._senders = bitmap(range(len(ciphers)))
-        self._code = WideCode(self._plan.settings.bits, self._plan.modulus_bits)
+        secret, self._roll = os.urandom(32), range(len(ciphers))
+        pairs = {frozenset(pair): os.urandom(32) for pair in itertools.combinations(self._roll, 2)}
+        self._sessions = []
+        for j, cipher in enumerate(ciphers):
+            own = {peer: pairs[frozenset((j, peer))] for peer in self._roll if peer != j and self._plan.has_pairs}
+            self._sessions.append(Session(self._plan, j, cipher, secret, own, bytes(32)))
+        self._senders = bitmap(self._roll)
         self._update = np.random.default_rng(0).standard_normal(parameters, np.float32) / 1000
         self._mean = np.zeros_like(self._update)
         self._round = 0
@@ -55,44 +60,74 @@ class Workbench:
         with watch("encrypt"):
             peaks = self._plan.layout.peaks(self._update)
         with watch("encrypt"), watch("side"):
-            peaks = self._code.encode(np.append(peaks * weight, 1))  # and the sample count
-            ranges_offer = self._seal(me, Stream.RANGES, peaks)
-        ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, peaks) for other in others)])
+            figures = np.append(peaks * weight, 1)  # and the sample count
+            ranges_offer = self._seal(Cover(me, self._roll), Stream.RANGES, figures)
+        covers = [Cover(other, self._roll) for other in others]
+        ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, figures) for other in covers)])
         with watch("encrypt"), watch("side"):
-            codec = self._plan.codec(self._open(ranges_total, Stream.RANGES, len(peaks))[:-1], weight, [self._round])
-            loss = self._code.encode([1])
-            loss_offer = self._seal(me, Stream.LOSS, loss)
-        loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, loss) for other in others)])
+            codec = self._plan.codec(
+                self._plan.layout, self._open(ranges_total, Stream.RANGES, len(figures))[:-1], weight, [self._round]
+            )
+            loss_offer = self._seal(cover := Cover(me, self._roll), Stream.LOSS, np.ones(1))
+        loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, np.ones(1)) for other in covers)])
 
         # Piece by piece, as in a job, where each is sent and freed while the next is made.
         size, sums = len(ranges_offer) + len(loss_offer), []
         for span in spans:
             with watch("encrypt"):
-                upload = encode(me.seal(selection.take(codec, self._update, span), span))
+                upload = encode(cover.seal(selection.take(codec, self._update, span), span))
             size, total = size + len(upload), _piece(upload)
-            for other in others:
+            for other in covers:
                 upload = encode(other.seal(selection.take(codec, self._update, span), span))
                 with watch("add"):
                     total = add(total, _piece(upload))
             sums.append(encode(total))
 
         with watch("decrypt"):
-            self._open(loss_total, Stream.LOSS, len(loss))
+            self._open(loss_total, Stream.LOSS, 1)
             for span, data in zip(spans, sums, strict=True):
                 open_sum = partial(me.open, _piece(data), span, self._senders)
                 selection.put(codec, open_sum, span, len(self._sessions) * weight, self._mean)
+            if self._plan.verdict.pairwise:  # the next round's masks are bound to the new model
+                hashlib.sha256(self._mean.data)
         if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
             raise FlasheError("the benchmark's sum came out wrong")
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}
 
-    def _span(self, stream: Stream, length: int) -> Span:
-        return Span(stream, self._round, 0, length, self._plan.masking())
+    def _span(self, stream: Stream, count: int) -> Span:
+        return Span(stream, self._round, 0, count * self._plan.figure_code.digits, self._plan.masking())
 
-    def _seal(self, session: Session, stream: Stream, digits: Array) -> bytes:
-        return encode(session.seal(digits, self._span(stream, len(digits))))
+    def _seal(self, cover: Cover, stream: Stream, figures: Array) -> bytes:
+        return encode(cover.seal_wide(self._plan.figure_code, figures, self._span(stream, len(figures))))
 
-    def _open(self, total: bytes, stream: Stream, length: int) -> Array:
-        return self._code.decode(self._sessions[0].open(_piece(total), self._span(stream, length), self._senders))
+    def _open(self, total: bytes, stream: Stream, count: int) -> Array:
+        digits = self._sessions[0].open(_piece(total), self._span(stream, count), self._senders)
+        return self._plan.figure_code.decode(digits)
+
+
+class OnAesNi(Workbench):
+    def round(self) -> dict[str, float]:
+        with held_to_aes_ni():
+            return super().round()
+
+
+class CipherAlone:
+    """`FlasheEncrypt`, from NumPy's default integers to bytes and back."""
+
+    def __init__(self, parameters: int, clients: int) -> None:
+        self._cipher, self._round = FlasheEncrypt(0, modulus_bits(16, clients)), 0
+        self._cipher.generate_key()
+        self._values = np.random.default_rng(0).integers(0, 2**16, parameters)
+
+    def round(self) -> dict[str, float]:
+        self._round, watch = self._round + 1, Stopwatch()
+        with watch("encrypt"):
+            data = self._cipher.encrypt(self._values, self._round).to_bytes()
+        with watch("decrypt"):
+            values = self._cipher.decrypt(Ciphertext.from_bytes(data))
+        if not np.array_equal(values, self._values):
+            raise FlasheError("the benchmark's values came out wrong")
+        return {**watch.seconds, "bytes": len(data)}
 
 
 def _piece(data: bytes) -> Piece:

@@ -8,12 +8,14 @@ from typing import Any
 from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
-from federatedml.bench._workbench import Workbench
-from federatedml.bench.timing import aes_floor, spread, spread_text
+from federatedml.bench._workbench import CipherAlone, OnAesNi, Workbench
+from federatedml.bench.formats import compare_formats, table_of
+from federatedml.bench.timing import aes_floor, seconds_text, spread, spread_text
 from federatedml.checks import size_text
 from federatedml.encoding import modulus_bits
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Settings, new_scheme
+from federatedml.kernel import aes_path
 from federatedml.reports import Table
 from federatedml.secureprotol.schemes import SCHEMES
 
@@ -24,6 +26,7 @@ _FAST: dict[str, Contender] = {
     "flashe, precomputed, unverified": ("flashe", {"verify": False}),
     "flashe, not precomputed, verified": ("flashe", {"precompute": False}),
     "flashe, not precomputed, unverified": ("flashe", {"precompute": False, "verify": False}),
+    "flashe, pairwise masks": ("flashe", {"precompute": False, "pairwise": True}),
     "plain": ("plain", {}),
 }
 _STEPS = ("encrypt", "side", "add", "decrypt")
@@ -40,7 +43,7 @@ class Options:
     flower_python: Path | None = None
 
 
-def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale: float = 1.0) -> Section:
+def race(benches: Mapping[str, Workbench | CipherAlone], repeats: int, parameters: int, scale: float = 1.0) -> Section:
     """The benches and the floor take turns, so that a change in the machine's speed hits all alike."""
     rounds: dict[str, list[dict[str, float]]] = {name: [] for name in benches}
     floors = []
@@ -50,14 +53,17 @@ def race(benches: Mapping[str, Workbench], repeats: int, parameters: int, scale:
             rounds[name].append(bench.round())
     figures: Section = {"floor": spread(floors)}
     for name, (first, *rest) in rounds.items():
-        figures[name] = {step: spread([one[step] for one in rest], scale) for step in _STEPS}
+        figures[name] = {step: spread([one[step] for one in rest], scale) for step in _STEPS if step in first}
         figures[name]["bytes"] = first["bytes"] * scale
     return figures
 
 
 def schemes(options: Options) -> tuple[Section, Table]:
     size, clients, few = options.parameters, options.clients, min(options.repeats, 7)
-    figures = race({name: Workbench(*_FAST[name], size, clients) for name in _FAST}, options.repeats, size)
+    benches: dict[str, Workbench | CipherAlone] = {name: Workbench(*_FAST[name], size, clients) for name in _FAST}
+    if aes_path():
+        benches["flashe, held to AES-NI"] = OnAesNi("flashe", {"precompute": False}, size, clients)
+    figures = race({**benches, "FlasheEncrypt alone": CipherAlone(size, clients)}, options.repeats, size)
     floor, sample = figures.pop("floor"), min(size, _SLOW_SAMPLE)
     figures["FATE secure_aggregate"] = stock_fate(size, clients, few)
     notes = [f"The AES floor is {spread_text(floor)}. {_SPREAD}"]
@@ -97,6 +103,7 @@ def federation(options: Options) -> tuple[Section, Table]:
         "plain": ("plain", {}),
         "FATE secure_aggregate": ("secure_aggregate", {}),
         "flashe, top 10%, not precomputed": ("flashe", {"top_percent": 10, "precompute": False}),
+        "flashe, rank 4": ("flashe", {"rank": 4}),
     }
     figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 11))
     floor = spread([aes_floor(options.parameters) for _ in range(options.repeats)])
@@ -129,8 +136,11 @@ def memory(options: Options) -> tuple[Section, Table]:
         )
         for scheme, parameters, clients, rounds in runs
     }
-    rows = [[name, *map(size_text, row.values())] for name, row in figures.items()]
-    columns = ["Run", "Client peak", "Client extra", "Arbiter peak", "Arbiter extra"]
+    sizes = ("client_peak", "client_extra", "arbiter_peak", "arbiter_extra")
+    rows = [
+        [name, *(size_text(row[key]) for key in sizes), seconds_text(row["setup_cpu"])] for name, row in figures.items()
+    ]
+    columns = ["Run", "Client peak", "Client extra", "Arbiter peak", "Arbiter extra", "Most processor time in set-up"]
     return figures, Table("Memory on real FATE", columns, rows, " ".join(notes))
 
 
@@ -175,8 +185,13 @@ def frozen(options: Options) -> tuple[Section, Table]:
     return figures, Table(title, ["A client's set-up traffic", "Its extra memory", "A round", "x no base"], [row])
 
 
+def formats(options: Options) -> tuple[Section, Table]:
+    figures = compare_formats(options.clients)
+    return figures, table_of(figures)
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
-    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen)
+    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen, formats)
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.checks import library
-from federatedml.kernel import kernel_name
+from federatedml.kernel import aes_path, kernel_name
 from federatedml.threads import cores
 
 Spread = dict[str, float]
@@ -64,4 +64,5 @@ def machine() -> str:
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
-    return f"{processor}, {cores()} cores, Python {platform.python_version()}, {kernel_name()} kernel"
+    aes = aes_path() or "PyCryptodome"
+    return f"{processor}, {cores()} cores, Python {platform.python_version()}, {kernel_name()} kernel, AES by {aes}"

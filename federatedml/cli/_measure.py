@@ -11,7 +11,12 @@ _SECTIONS = ("schemes", "federation", "memory", "scaling", "link", "frozen")
 
 
 @click.command()
-@click.option("--only", type=click.Choice(_SECTIONS), multiple=True, help="Run just this part. May be repeated.")
+@click.option(
+    "--only",
+    type=click.Choice([*_SECTIONS, "formats"]),
+    multiple=True,
+    help="Run just this part. May be repeated. formats trains on Fashion-MNIST, and runs only when named.",
+)
 @click.option("--parameters", type=click.IntRange(min=1024), default=1_206_590, show_default=True)
 @click.option("--clients", type=click.IntRange(2, 100), default=10, show_default=True)
 @click.option("--repeats", type=click.IntRange(min=3), default=31, show_default=True, help="Slow schemes take fewer.")
@@ -19,6 +24,7 @@ _SECTIONS = ("schemes", "federation", "memory", "scaling", "link", "frozen")
 @click.option("--json", "json_path", type=_PATH, help="Also write the results here.")
 def bench(only: tuple[str, ...], json_path: Path | None, **options: Any) -> None:
     """Time every scheme beside the AES floor and the peers."""
+    from federatedml.bench.formats import figure_of
     from federatedml.bench.suite import SECTIONS, Options
     from federatedml.bench.timing import machine
     from federatedml.cli._display import console, print_table
@@ -31,6 +37,8 @@ def bench(only: tuple[str, ...], json_path: Path | None, **options: Any) -> None
         print_table(screen, table)
         if json_path:
             json_path.write_text(json.dumps(results, indent=1) + "\n")
+        if json_path and section == "formats":
+            json_path.with_name("formats.svg").write_bytes(figure_of(results[section]))
 
 
 def _prices(ctx: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:

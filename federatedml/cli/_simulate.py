@@ -31,7 +31,7 @@ class _Command(click.Command):
 
 
 @click.command(cls=_Command)
-@click.option("--example", metavar="NAME", help="digits (the default), cnn, resnet20 or gru.")
+@click.option("--example", metavar="NAME", help="digits (the default), mlp, cnn, resnet20 or gru.")
 @click.option("--scheme", metavar="NAME", help="flashe (the default), paillier, fv, ckks or plain.")
 @click.option("--clients", type=click.IntRange(2, 1024), help="Default: 5 for digits, 10 for the others.")
 @click.option("--rounds", type=_COUNT, help="Default: 20, or the job's own.")

@@ -6,6 +6,7 @@ from federatedml.encoding._exact import Arrays, ExactMean, has_changed, is_same,
 from federatedml.encoding._feedback import Feedback
 from federatedml.encoding._format import Figures, Format, Memory, Selection, Totals, Update
 from federatedml.encoding._layout import Layout, Tensor
+from federatedml.encoding._low_rank import LowRank, has_matrices
 from federatedml.encoding._positions import decode_positions, encode_positions
 from federatedml.encoding._quantize import Codec, Quantizer, Unquantized, modulus_bits
 from federatedml.encoding._senders import BySenders

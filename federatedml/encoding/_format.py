@@ -99,6 +99,11 @@ class Format(ABC):
     layout: Layout
     sends_positions = False
 
+    @property
+    def passes(self) -> tuple[Layout, ...]:
+        """What each call of `add_up` in a round sums. Each has its own call of `agree` before it."""
+        return (self.layout,)
+
     def opens(self, round_index: int) -> bool:
         """Whether `agree` has anything to exchange in this round."""
         return True
@@ -121,6 +126,10 @@ class Stage(Format):
     def __init__(self, inner: Format) -> None:
         self.inner, self.layout = inner, inner.layout
         self.sends_positions = self.sends_positions or inner.sends_positions
+
+    @property
+    def passes(self) -> tuple[Layout, ...]:
+        return self.inner.passes
 
     def opens(self, round_index: int) -> bool:
         return self.inner.opens(round_index)

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from federatedml.errors import FormatError
-from federatedml.kernel import Array, pack, packed_size, unpack
+from federatedml.kernel import Array, loops, pack, packed_size, unpack
 from federatedml.secureprotol.schemes import Buffer
 
 _HEADER = struct.Struct("<QBB")  # how many gaps, the Rice parameter, whether they list the absent
@@ -36,14 +36,10 @@ def decode_positions(data: Buffer, size: int) -> Array:
     split = packed_size(count, low_bits)
     if count > size or low_bits > _MAX_LOW_BITS or inverted > 1 or not 0 <= len(body) - split <= size // 8 + 1:
         raise FormatError("the positions are damaged: their header does not fit the model")
-    stops = np.flatnonzero(np.unpackbits(body[split:], bitorder="little").view(bool))
-    if len(stops) != count or (count and (int(stops[-1]) - count + 1) << low_bits >= size):
+    low, positions = np.zeros(count, np.int32), np.empty(count, np.int64)
+    loops().add_gaps(body[split:], unpack(body[:split], low_bits, count) if low_bits else low, low_bits, positions)
+    if (positions[-1] < 0 or (8 * (len(body) - split - 1) - count) << low_bits >= size) if count else len(body):
         raise FormatError("the positions are damaged: they do not match their count")
-    positions = stops
-    if low_bits:
-        earlier = np.arange(count)
-        low = unpack(body[:split], low_bits, count) & ((1 << low_bits) - 1)
-        positions = ((stops - earlier) << low_bits) + earlier + np.cumsum(low, dtype=np.int64)
     if count and positions[-1] >= size:
         raise FormatError("the positions are damaged: one lies outside the model")
     return _complement(positions, size) if inverted else positions

@@ -57,7 +57,7 @@ class Quantizer:
     def source(self, update: Array, start: int) -> Source:
         touched, ends = self._layout.segments(start, len(update))
         random = private_random(len(update), np.dtype("<u2")) if self._seeded is None else self._seeded
-        return Source(update, ends, self._scales[touched], (random.astype(self._layout.dtype) + 0.5) * 2.0**-16)
+        return Source(update, ends, self._scales[touched], random)
 
     def target(self, start: int, share: float, out: Array) -> Target:
         touched, ends = self._layout.segments(start, len(out))

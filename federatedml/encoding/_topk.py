@@ -9,7 +9,7 @@ from federatedml.encoding._format import Format, Memory, Selection, Stage, Sums,
 from federatedml.encoding._layout import Layout
 from federatedml.encoding._quantize import Codec
 from federatedml.kernel import Array, Target, loops
-from federatedml.secureprotol.prf import Keystream
+from federatedml.secureprotol.prf import keystream
 from federatedml.secureprotol.span import Span
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole
@@ -32,9 +32,7 @@ class TopK(Stage):
 
     def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
         update.measure()
-        chosen = select(self.layout, update.values, self.percent(sums.round_index))
-        np.multiply(update.values, ~chosen, out=update.held_back)
-        update.values -= update.held_back
+        chosen = hold_back(self.layout, update.values, self.percent(sums.round_index), update.held_back)
         update.selection = _Permuted(chosen, sums.secret_order())
         return self.inner.average(update, memory, sums)
 
@@ -69,27 +67,18 @@ class _Permuted(Selection):
         return self._order[span.start : span.start + span.width][span.covered]
 
 
-def select(layout: Layout, update: Array, percent: float) -> Array:
-    """Which coordinates to send: exactly the k largest of each tensor."""
+def hold_back(layout: Layout, update: Array, percent: float, held: Array) -> Array:
+    """Move all but exactly the k largest of each tensor to `held`. Returns which coordinates stay."""
     chosen = np.ones(layout.size, bool)
     for tensor, part in zip(layout.tensors, layout.slices, strict=True):
         count = max(_ALWAYS_SENT, math.ceil(tensor.size * percent / 100))
         if count < tensor.size:
-            chosen[part] = _largest(np.abs(update[part]), count)
-    return chosen
-
-
-def _largest(magnitudes: Array, count: int) -> Array:
-    # Non-negative floats order as their bits do, and integers partition faster.
-    order = magnitudes.view(f"<i{magnitudes.itemsize}")
-    threshold = np.partition(order, len(order) - count)[len(order) - count]
-    chosen: Array = order > threshold
-    chosen[np.flatnonzero(order == threshold)[: count - np.count_nonzero(chosen)]] = True
+            loops(update).keep_largest(update[part], count, held[part], chosen[part])
     return chosen
 
 
 def permutation(key: bytes, size: int) -> Array:
     """The coordinate at each place of a pseudorandom order: a sort by keystream, ties by coordinate."""
-    keys = Keystream(key).head(size, np.dtype("<u8"))
+    keys = keystream(key, size, np.dtype("<u8"))
     loops().rank(np.empty_like(keys), keys)
     return keys.view(np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from federatedml.errors import DataError
-from federatedml.kernel import Array, signed_lane
+from federatedml.kernel import Array, loops, signed_lane
 
 LARGEST = 2.0**60  # of a figure that all clients may add without a weight
 FIGURES = range(-72, 72)  # the powers of two that a figure spans
@@ -26,23 +26,13 @@ class WideCode:
     def encode(self, values: ArrayLike, share: Array | None = None) -> Array:
         """Magnitudes round up, so that a sum of bounds is a bound, and a sum of positive values is positive."""
         floats = np.asarray(values, np.float64).ravel()
-        if not (np.abs(floats) < self._limit).all():
+        if not (magnitudes := np.abs(floats)).max(initial=0) < self._limit:
             raise DataError("the loss is NaN or too large: training diverged, so lower the learning rate")
-        whole = np.copysign(np.ceil(np.abs(floats) / self._unit), floats)
-        from_place = np.floor(np.ldexp(whole[:, None], -self.bits * np.arange(self.digits + 1, dtype=np.int32)))
-        digits = (from_place[:, :-1] - from_place[:, 1:] * 2.0**self.bits).astype(np.int64).ravel()
-        return self._carried(digits if share is None else digits + share).astype(self._lane).ravel()
+        whole = np.copysign(np.ceil(magnitudes / self._unit), floats)
+        digits = np.empty(len(floats) * self.digits, self._lane)
+        loops(digits).split_digits(whole, share, self.bits, self.digits, digits)
+        return digits
 
     def decode(self, digits: Array) -> Array:
-        total = np.zeros(len(digits) // self.digits)
-        for place in self._carried(digits).T[::-1]:
-            total = total * 2.0**self.bits + place
+        loops(digits).join_digits(digits, self.bits, self.digits, total := np.empty(len(digits) // self.digits))
         return total * self._unit
-
-    def _carried(self, digits: Array) -> Array:
-        """A row for each number, in the only digits that it has."""
-        rows, half = digits.astype(np.int64).reshape(-1, self.digits), 1 << (self.bits - 1)
-        rows += half
-        for place in range(1, self.digits):
-            rows[:, place] += rows[:, place - 1] >> self.bits
-        return np.asarray((rows & (2 * half - 1)) - half)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from federatedml.kernel._dispatch import loops
-from federatedml.kernel._reference import ROW, Array, signed_lane
+from federatedml.kernel.reference.dense import ROW, signed_lane
+from federatedml.kernel.reference.masks import Array
 
 
 class Source(NamedTuple):

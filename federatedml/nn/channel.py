@@ -2,6 +2,7 @@
 
 import time
 import weakref
+from operator import attrgetter
 from typing import Any
 
 from fate.arch import Context
@@ -10,6 +11,7 @@ from fate.arch.federation.backends.standalone import StandaloneFederation
 from federatedml.errors import ConfigError
 from federatedml.framework.job import ARBITER, Parties, Party
 
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1  # seconds
 _made: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()  # engines, for each federation
 
 
@@ -47,6 +49,9 @@ class FateEngine:
         up, down = (f"flashe_{way}_control{earlier or ''}" for way in ("up", "down"))
         self._outward, self._inward = (down, up) if me == ARBITER else (up, down)
         if self.is_local:
+            self._key_of, self._status_of = attrgetter("_federation_object_key", "_meta.get_status")(
+                vars(federation)["_federation"]
+            )
             self._open_own_tables()
 
     def open(self, peer: int) -> None:
@@ -59,10 +64,18 @@ class FateEngine:
         self._push(frame, self._outward, f"{self._tag}.{tag}", [self._addresses[peer]])
 
     def pull(self, peer: int, tag: str) -> bytes:
+        if self.is_local:
+            self._await(peer, f"{self._tag}.{tag}")
         [frame] = self._pull(self._inward, f"{self._tag}.{tag}", [self._addresses[peer]])
         if not isinstance(frame, bytes):  # a broker that is shutting down cancels its consumers
             raise ConnectionError("the engine returned no frame")
         return frame
+
+    def _await(self, peer: int, tag: str) -> None:
+        """The standalone engine looks for a frame every millisecond, at 3% of a core. We look ever less often."""
+        key, started = self._key_of(self._inward, tag, self._addresses[peer], self._own_address), time.monotonic()
+        while self._status_of(key) is None:
+            time.sleep(min(_LONGEST_NAP, _SHORTEST_NAP + (time.monotonic() - started) / 20))
 
     def _open_own_tables(self) -> None:
         """The standalone engine opens an LMDB table on first use, unlocked, and two opens corrupt its locks."""

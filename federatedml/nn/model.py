@@ -62,17 +62,21 @@ class TorchModel:
                 tensor.copy_(raw.view(tensor.dtype).view(tensor.shape))
 
     @torch.no_grad()
-    def read(self, flat: Array) -> None:
+    def read(self, flat: Array, less: Array | None = None) -> None:
         for name, parameter in self._frozen.items():
             if parameter.requires_grad:
                 raise ConfigError(f"{name} was unfrozen during training: do that between two calls of train")
-        for tensor, view in self._trained(flat):
-            view.copy_(tensor)
+        for tensor, part in self._trained():
+            view = _view(flat, part, tensor)
+            if less is None:
+                view.copy_(tensor)
+            else:
+                torch.sub(tensor.cpu(), _view(less, part, tensor), out=view)
 
     @torch.no_grad()
     def write(self, flat: Array) -> None:
-        for tensor, view in self._trained(flat):
-            _write(tensor, view)
+        for tensor, part in self._trained():
+            _write(tensor, _view(flat, part, tensor))
 
     def read_buffers(self) -> dict[str, Array]:
         buffers = {}
@@ -120,13 +124,17 @@ class TorchModel:
                 raise ConfigError(f"the sites differ in {name}, which cannot be sent: give them the same base model")
             yield entry
 
-    def _trained(self, flat: Array) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    def _trained(self) -> Iterator[tuple[torch.Tensor, slice]]:
         at = 0
         for spec, tensor in self._live(self._of_kind["parameter"]):
             if tensor.shape != spec.shape:
                 raise ConfigError(f"{spec.name} changed its shape during training: do that between two calls of train")
-            yield tensor, torch.from_numpy(flat[at : at + spec.size]).view(spec.shape)
+            yield tensor, slice(at, at + spec.size)
             at += spec.size
+
+
+def _view(flat: Array, part: slice, like: torch.Tensor) -> torch.Tensor:
+    return torch.from_numpy(flat[part]).view(like.shape)
 
 
 def _write(tensor: torch.Tensor, view: torch.Tensor) -> None:

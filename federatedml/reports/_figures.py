@@ -27,6 +27,16 @@ def lines(panels: Mapping[str, Series], x_label: str, y_label: str = "") -> byte
     return _svg(figure)
 
 
+def points(panels: Mapping[str, Mapping[str, tuple[float, float]]], x_label: str, y_label: str) -> bytes:
+    """A panel for each key, and in it a point for each name, over a logarithmic axis."""
+    figure = _figure(len(panels))
+    for axes, named in _panels(figure, panels):
+        for index, (name, (x, y)) in enumerate(named.items()):
+            axes.plot(x, y, "osD^v<>"[index], label=name, color=_COLOURS[index % len(_COLOURS)])
+        axes.set(xlabel=x_label, ylabel=y_label, xscale="log")
+    return _svg(figure)
+
+
 def stacked_bars(panels: Mapping[str, Mapping[str, Mapping[str, float]]], x_label: str) -> bytes:
     """A panel for each key, in it a bar for each name, and in that a stretch for each part."""
     figure = _figure(len(panels), 1.5 + 0.3 * max(map(len, panels.values())))

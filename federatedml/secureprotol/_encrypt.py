@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from federatedml.checks import whole
 from federatedml.errors import DataError, FormatError
-from federatedml.kernel import Array, signed_lane
+from federatedml.kernel import Array, lane, loops, signed_lane
 from federatedml.secureprotol.schemes import Buffer, PrivacyKey, Scheme, Sealed
 from federatedml.secureprotol.span import MAX_ROUND, Masking, Span, Stream
 
@@ -96,11 +96,9 @@ class Encrypt:
         sealed = ciphertext._sealed  # noqa: SLF001 - a plain name would add to what users may rely on
         header = sealed.header
         span = Span(header.stream, header.round_index, header.start, header.length, Masking(header.masking))
-        residues = self._scheme.open(sealed, span).astype(np.int64, copy=False)
-        if self._scheme.bits == 64:
-            return residues.view(np.uint64)
-        residues &= (1 << self._scheme.bits) - 1
-        return residues
+        residues = self._scheme.open(sealed, span).view(lane(self._scheme.bits))
+        residues &= residues.dtype.type((1 << self._scheme.bits) - 1)
+        return residues if self._scheme.bits == 64 else residues.astype(np.int64)
 
 
 def _as_vector(values: ArrayLike, bits: int) -> Array:
@@ -116,6 +114,11 @@ def _as_vector(values: ArrayLike, bits: int) -> Array:
         raise DataError(f"encrypt takes one vector of at least one value, not an array of shape {vector.shape}")
     if vector.dtype.kind not in "iu":
         raise DataError(f"encrypt takes integers, not {vector.dtype}: quantize floats first")
-    if int(vector.min()) < 0 or int(vector.max()) >> bits:
+    if vector.itemsize == 8 and bits <= 32 and vector.dtype.isnative:  # the usual case, in one pass
+        narrowed, seen = np.empty(len(vector), np.int32), np.empty(1, vector.dtype)
+        loops().narrow(np.ascontiguousarray(vector), seen, narrowed)
+    else:
+        narrowed, seen = np.ascontiguousarray(vector, signed_lane(bits)), np.bitwise_or.reduce(vector, keepdims=True)
+    if int(seen[0]) >> bits:  # a negative number has all high bits
         raise DataError(f"encrypt takes integers from 0 to 2**{bits} - 1, and a value is outside that range")
-    return np.ascontiguousarray(vector, signed_lane(bits))
+    return narrowed

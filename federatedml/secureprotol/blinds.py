@@ -1,41 +1,42 @@
 """Masks that a holder of the shared key cannot take off. docs/security.md says who knows each seed."""
 
+import hmac
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.kernel import Array
-from federatedml.secureprotol.prf import Keystream, derive
+from federatedml.kernel import PRIME, Array, Masks, aes_loops
+from federatedml.secureprotol.prf import labelled
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Span
-from federatedml.secureprotol.tags import PRIME
 
 
-@dataclass(frozen=True, repr=False)
-class Blinds:
-    """What some seeds add, and others subtract. A seed that is on both sides of a sum leaves no trace in it."""
+class Blinds(NamedTuple):
+    """What some seeds add, and others subtract. A seed on both sides of a sum, under one view, leaves no trace."""
 
     plus: Sequence[bytes] = ()
     minus: Sequence[bytes] = ()
+    view: bytes = b""
+
+    def __repr__(self) -> str:
+        return "<Blinds>"
 
     def on(self, sealed: Sealed, tag: int) -> tuple[Sealed, int]:
         """A bare tag would show a function of the plaintext, so it gets a pad."""
         header = sealed.header
         where = header.stream, header.round_index
-        added, subtracted = (
-            sum(int.from_bytes(derive(seed, "blind-tag", *where, header.start), "little") for seed in seeds)
-            for seeds in (self.plus, self.minus)
-        )
-        return sealed.masked(*self._keystreams("blind-mask", *where)), (tag + added - subtracted) % PRIME
+        pads = [int.from_bytes(key, "little") for key in self._keys("blind-tag", *where, header.start)]
+        masks = Masks(b"".join(self._keys("blind-mask", *where)), len(self.plus), header.start)
+        return sealed.masked(masks), (tag + sum(pads[: len(self.plus)]) - sum(pads[len(self.plus) :])) % PRIME
 
     def digits(self, span: Span, bits: int) -> Array:
         """Each seed gives a random digit for every coordinate. This is their sum, with nothing carried."""
-        added, subtracted = (
-            sum((one.head(span.width, np.dtype("<u4")) >> (32 - bits) for one in group), np.zeros(span.width, np.int64))
-            for group in self._keystreams("blind-digits", span.stream, span.round_index, span.start)
-        )
-        return added - subtracted
+        keys = b"".join(self._keys("blind-digits", span.stream, span.round_index))
+        aes_loops().digit_sums(Masks(keys, len(self.plus), span.start), bits, out := np.empty(span.width, np.int64))
+        return out
 
-    def _keystreams(self, label: str, *where: int) -> list[list[Keystream]]:
-        return [[Keystream(derive(seed, label, *where)) for seed in seeds] for seeds in (self.plus, self.minus)]
+    def _keys(self, label: str, *where: int) -> list[bytes]:
+        """As `derive` gives them."""
+        message = labelled(label, *where, self.view)
+        return [hmac.digest(seed, message, "sha256") for seed in (*self.plus, *self.minus)]

@@ -12,11 +12,11 @@ from federatedml.kernel import Array
 MAX_CLIENTS = 1024
 MAX_ROUND = 2**32 - 1
 MAX_LENGTH = 2**36
-MAX_ATTEMPTS = 32  # at one round
+MAX_UPLOADS = 32  # in one round
 
 
 class Stream(enum.IntEnum):
-    """Each purpose has masks of its own, and so has each further attempt at a round."""
+    """Each purpose has masks of its own, and so has each further upload in a round."""
 
     UPDATE = 0
     RANGES = 1
@@ -25,12 +25,12 @@ class Stream(enum.IntEnum):
     CLOSING = 4
     EXACT = 5
 
-    def of_attempt(self, attempt: int) -> int:
-        return self + 8 * attempt
+    def of_upload(self, upload: int) -> int:
+        return self + 8 * upload
 
 
 def purpose(stream: int) -> int:
-    """The `Stream` that `of_attempt` was called on."""
+    """The `Stream` that `of_upload` was called on."""
     return stream % 8
 
 

@@ -5,16 +5,14 @@ as ciphertexts do. The function is taken over the integers, not modulo 2**bits, 
 half the modulus would pass every other time. So a true sum must not wrap; the encoding sees to it.
 """
 
-import operator
 import struct
 
 import numpy as np
 
-from federatedml.kernel import ROW, RowSums
-from federatedml.secureprotol.prf import Keystream
+from federatedml.kernel import PRIME, ROW, Masks, RowSums, aes_loops, loops
+from federatedml.secureprotol.prf import keystream
 from federatedml.secureprotol.span import Span, members
 
-PRIME = 2**61 - 1
 _SECURITY_BITS = 44
 _COUNTER = struct.Struct("<QQ")
 
@@ -23,21 +21,21 @@ class Tagger:
     """Tags the pieces of one stream in one round, under a key that no other stream or round has."""
 
     def __init__(self, key: bytes, modulus_bits: int, widest: int) -> None:
-        self._keystream = Keystream(key)
+        self._key = Masks(key)
         weight_bits = min(22, 54 - modulus_bits)  # a row's inner product then fits 64 bits
         columns = -(-_SECURITY_BITS // weight_bits)
         count = columns * -(-widest // ROW)
-        random = self._keystream.head(columns * ROW // 2 + count, np.dtype("<u8"))
+        random = keystream(key, columns * ROW // 2 + count, np.dtype("<u8"))
         self.weights = (random[:-count].view("<i4") & ((1 << weight_bits) - 1)).reshape(columns, ROW)
-        self._coefficients: list[int] = random[-count:].tolist()
+        self._coefficients = random[-count:]
 
     def tag(self, rows: RowSums, span: Span, senders: int) -> int:
         """The tag of one client's plaintext, or the sum of the tags of those whose sum it is."""
-        digest: int = sum(map(operator.mul, rows.sums.ravel().tolist(), self._coefficients))
-        return (digest + self._pads(span, senders)) % PRIME
+        loops().inner_product(rows.sums, self._coefficients, digest := np.empty(1, "<u8"))
+        return (int(digest[0]) + self._pads(span, senders)) % PRIME
 
     def _pads(self, span: Span, senders: int) -> int:
         """A pad is the keystream block whose counter has the piece in its high word, and the client in its low."""
-        blocks = bytearray().join(_COUNTER.pack(client, span.start + 1) for client in members(senders))
-        self._keystream.encrypt(memoryview(blocks), memoryview(blocks))
-        return sum(low | high << 64 for low, high in _COUNTER.iter_unpack(blocks))
+        blocks = bytearray().join([_COUNTER.pack(client, span.start + 1) for client in members(senders)])
+        aes_loops().encrypt(self._key, np.frombuffer(blocks, np.uint8))
+        return sum([low | high << 64 for low, high in _COUNTER.iter_unpack(blocks)])

@@ -1,4 +1,4 @@
-"""The built-in examples: scikit-learn's digits, and the paper's three models."""
+"""The built-in examples: scikit-learn's digits, an MLP on Fashion-MNIST, and the paper's three models."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,10 +15,10 @@ from federatedml.errors import ConfigError, DataError
 from federatedml.kernel import Array
 from federatedml.workloads._images import read_images
 from federatedml.workloads._shakespeare import read_shakespeare
-from federatedml.workloads.workload import Rows, Workload, adam_conf, deal, item, mlp, sample
+from federatedml.workloads.workload import Rows, Workload, adam_conf, deal, item, layers, mlp, sample, sequence
 
 _PAPER_MODELS = {"cnn": ("CNN", 5e-4), "resnet20": ("ResNet20", 1e-4), "gru": ("GRU", 1e-2)}
-_IMAGE_INPUTS = {"cnn": (1, 28, 62), "resnet20": (3, 32, 10)}  # channels, side, classes
+_IMAGE_INPUTS = {"cnn": (1, 28, 62), "resnet20": (3, 32, 10), "mlp": (1, 28, 10)}  # channels, side, classes
 _TEXT_ROW = 64
 
 
@@ -35,10 +35,14 @@ class Split:
 
 def example(name: str, folder: Path | None, split: Split) -> Workload:
     rng = np.random.default_rng(split.seed)
-    if choice("--example", name, ["digits", *_PAPER_MODELS]) == "digits":
+    if choice("--example", name, ["digits", "mlp", *_PAPER_MODELS]) == "digits":
         data, (train, test) = "scikit-learn's digits", _digits(folder)
         conf = adam_conf(mlp(64, 128, 10), 1e-2, 32)
         shards = deal(train, split.clients or 5, rng, split.non_iid)
+    elif name == "mlp":
+        data, train, test = _image_rows(name, folder)
+        conf = adam_conf(sequence(item("torch.nn", "Flatten"), *layers(784, 128, 10)), 1e-3, 32)
+        shards = deal(train, split.clients or 10, rng, split.non_iid)
     else:
         model, rate = _PAPER_MODELS[name]
         conf = adam_conf(item("federatedml.workloads", model), rate, 128, "causal_lm" if name == "gru" else "multi")

@@ -64,13 +64,20 @@ def item(module: str, name: str, **kwargs: Any) -> Conf:
     return {"module_name": module, "item_name": name, "kwargs": kwargs}
 
 
-def mlp(inputs: int, hidden: int, outputs: int) -> Conf:
-    layers = [
+def sequence(*items: Conf) -> Conf:
+    return item("fate.components.components.nn.torch.base", "load_seq", seq_conf=dict(enumerate(items)))
+
+
+def layers(inputs: int, hidden: int, outputs: int) -> list[Conf]:
+    return [
         item("torch.nn", "Linear", in_features=inputs, out_features=hidden),
         item("torch.nn", "ReLU"),
         item("torch.nn", "Linear", in_features=hidden, out_features=outputs),
     ]
-    return item("fate.components.components.nn.torch.base", "load_seq", seq_conf=dict(enumerate(layers)))
+
+
+def mlp(inputs: int, hidden: int, outputs: int) -> Conf:
+    return sequence(*layers(inputs, hidden, outputs))
 
 
 def adam_conf(model: Conf, rate: float, batch_size: int, task_type: str = "multi") -> Conf:

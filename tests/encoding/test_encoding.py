@@ -19,7 +19,7 @@ from federatedml.encoding import (
     permutation,
 )
 from federatedml.encoding import _aciq as aciq
-from federatedml.encoding._topk import select
+from tests.encoding.top import select
 
 
 def test_headroom_follows_the_client_count():

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from federatedml.encoding import Layout, Tensor, decode_positions
-from federatedml.encoding._topk import select
 from federatedml.framework.job import Settings
 from federatedml.framework.wire import Offer, decode
+from tests.encoding.top import select
 from tests.framework.client.test_rounds import LARGE
 from tests.framework.memory import SIZE, TENSORS, federate, gaussian
 

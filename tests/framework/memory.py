@@ -42,8 +42,8 @@ class FlatModel:
         for raw in self.dump(names):
             raw[:] = read(len(raw))
 
-    def read(self, flat):
-        flat[:] = self.weights
+    def read(self, flat, less=0):
+        flat[:] = self.weights - less
 
     def write(self, flat):
         self.weights[:] = flat

@@ -4,19 +4,27 @@ import importlib
 import os
 import subprocess
 import sys
+import zlib
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives import ciphers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from federatedml.kernel import ROW, packed_size
-from federatedml.kernel import _reference as reference
+from federatedml.kernel import ROW, Masks, _dispatch, aes_path, crc32, packed_size, reference
 
 native = importlib.import_module(os.environ.get("KERNEL_UNDER_TEST", "federatedml.kernel._native"))
 
 lengths = st.integers(1, 70) | st.integers(1000, 3100) | st.sampled_from([ROW, 65_536, 70_001])
 seeds = st.integers(0, 2**32)
+IN_USE = _dispatch.AES_PATHS.get(aes_path(), 0)
+PATHS = [name for name, width in _dispatch.AES_PATHS.items() if native.use_aes(width)]
+native.use_aes(IN_USE)
+RELEASED = [
+    "bd8e0f4dc3e982a8aa631619a85505bcc10f5bee8511811196da79e6a2475b77",
+    "147247441671237734",
+]  # a hash and a tag
 
 
 def both(name, out, *arguments):
@@ -32,28 +40,66 @@ def segmented(rng, length):
     return rng.standard_t(2, length).astype(np.float32), ends, rng.uniform(0, 1000, len(ends)).astype(np.float32)
 
 
+def some_masks(rng, length=None):
+    count = int(rng.integers(4)) if IN_USE else 0
+    ready = rng.integers(0, 2**32, length, np.uint32) if length and rng.random() < 0.5 else None
+    start = 4 * int(rng.choice([0, 2**32 - 9, rng.integers(2**34)]))
+    return Masks(rng.bytes(32 * count), int(rng.integers(count + 1)), start, ready)
+
+
+def test_each_path_that_this_processor_has_gives_pycryptodomes_keystream():
+    with open("/proc/cpuinfo") as file:
+        flags = set(file.read().split()) if os.uname().machine == "x86_64" else set()
+    needs = {"vaes-512": {"vaes", "avx512f"}, "vaes-256": {"vaes", "avx2"}, "aes-ni": {"aes"}}
+    assert [name for name in needs if needs[name] <= flags] == PATHS
+    assert aes_path() == next(iter(PATHS), None)
+    try:
+        for name in PATHS:
+            native.use_aes(_dispatch.AES_PATHS[name])
+            for length in (1, 3, 4, 31, 32, 33, 127, 129, 1023, 1024, 1025, 5000):
+                rng = np.random.default_rng(length)
+                masks = Masks(rng.bytes(96), 2, 4 * (2**32 - 9))
+                both("sum_masks", np.zeros(length, np.uint32), masks)
+                both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
+                both("encrypt", rng.integers(0, 256, 16 * length, np.uint8), Masks(rng.bytes(32)))
+                both("mask_at", np.ones(3 * length, np.uint32), masks, rng.permutation(3 * length)[:length])
+    finally:
+        native.use_aes(IN_USE)
+
+
+def test_the_reference_is_aes_256_of_little_endian_counters():
+    counters, out = b"".join((2**32 - 1 + n).to_bytes(16, "little") for n in range(3)), np.zeros(12, "<u4")
+    reference.sum_masks(Masks(bytes(range(32)), 1, 4 * (2**32 - 1)), out)
+    openssl = ciphers.Cipher(ciphers.algorithms.AES(bytes(range(32))), ciphers.modes.ECB()).encryptor()
+    assert out.tobytes() == openssl.update(counters)
+
+
+def test_a_path_that_disagrees_on_first_use_is_not_used(monkeypatch, caplog):
+    try:
+        monkeypatch.setattr(_dispatch._fastest, "sum_masks", lambda masks, out: None)
+        assert aes_path.__wrapped__() is None
+        assert caplog.text.count("disagrees with PyCryptodome") == len(PATHS)
+        with pytest.raises(ValueError, match="do not fit"):
+            _dispatch._fastest.encrypt(Masks(bytes(32)), np.zeros(16, np.uint8))
+    finally:
+        _dispatch._fastest.use_aes(IN_USE)
+
+
 @pytest.mark.parametrize("bits", range(1, 33))
 def test_packing(bits):
     rng = np.random.default_rng(bits)
     for length in (1, 2, 3, 7, 8, 9, 1023, 1024, 1025, 2053):
-        values, plus, minus = rng.integers(0, 2**32, (3, length), np.uint32)
+        values, masks = rng.integers(0, 2**32, length, np.uint32), some_masks(rng, length)
         blank, signed = np.zeros(packed_size(length, bits), np.uint8), np.zeros(length, np.int32)
-        for masks in ((plus, minus), (plus, None), (None, minus), (None, None)):
-            packed = both("mask_and_pack", blank, values, *masks, bits, length, 0)
-            back = both("unpack_and_mask", signed, packed, *masks[::-1], bits, length, 0)
-            assert (back.view(np.uint32) % 2**bits == values % 2**bits).all()
-            assert -(2 ** (bits - 1)) <= back.min() <= back.max() < 2 ** (bits - 1)
-        both("add_packed", blank, packed, rng.integers(0, 256, len(packed), np.uint8), bits, length)
-
-
-@given(lengths, st.integers(1, 32), seeds)
-def test_packing_a_block_inside_a_vector_at_an_odd_address(length, bits, seed):
-    rng = np.random.default_rng(seed)
-    at = 8 * int(rng.integers(0, (length + 7) // 8))
-    values = rng.integers(0, 2**32, length - at, np.uint32)
-    packed = both("mask_and_pack", np.zeros(packed_size(length, bits), np.uint8), values, None, None, bits, length, at)
-    shifted = np.frombuffer(b"\0" + packed.tobytes(), np.uint8, offset=1)
-    both("unpack_and_mask", np.zeros(length - at, np.int32), shifted, None, None, bits, length, at)
+        packed = both("mask_and_pack", blank, values, masks, bits)
+        at_odd_address = np.frombuffer(b"\0" + packed.tobytes(), np.uint8, offset=1)
+        undoing = Masks(ready=-both("sum_masks", values, masks))
+        back = both("unpack_and_mask", signed, at_odd_address, undoing, bits)
+        assert (back.view(np.uint32) % 2**bits == values % 2**bits).all()
+        assert -(2 ** (bits - 1)) <= back.min() <= back.max() < 2 ** (bits - 1)
+        both("unpack_and_mask", signed, packed, masks, bits)
+        for other in (rng.integers(0, 256, len(packed), np.uint8), None):
+            both("add_packed", blank, packed, other, masks, bits, length)
 
 
 @given(lengths, seeds)
@@ -61,24 +107,22 @@ def test_floats(length, seed):
     rng = np.random.default_rng(seed)
     values, ends, scales = segmented(rng, length)
     both("peaks", scales, values, ends)
-    integers = both("quantize", np.zeros(length, np.int32), values, ends, scales, rng.random(ROW, np.float32))
+    dither = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16)
+    integers = both("quantize", np.zeros(length, np.int32), values, ends, scales, dither)
     both("dequantize", values, integers * 997, ends, scales)
 
 
 @given(lengths, st.integers(2, 32), st.booleans(), seeds)
 def test_the_fused_loops(length, bits, tagged, seed):
     rng = np.random.default_rng(seed)
-    values, ends, scales = segmented(rng, length)
-    at = ROW * int(rng.integers(0, -(-length // ROW)))
-    plus, minus = rng.integers(0, 2**32, (2, length - at), np.uint32)
+    (values, ends, scales), masks = segmented(rng, length), some_masks(rng, length)
     weights = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None
-    dither = rng.random(rng.choice([ROW, len(values)]), np.float32)
-    results = []
+    dither, results = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16), []
     for module in (reference, native):
         packed, out = np.zeros(packed_size(length, bits), np.uint8), np.zeros(length, np.float32)
         sums = np.zeros((2, -(-length // ROW), 2), np.int64)
-        module.seal_floats(values, ends, scales, dither, weights, sums[0], plus, minus, bits, at, packed)
-        module.open_floats(packed, ends, scales, weights, sums[1], minus, plus, bits, at, out)
+        module.seal_floats(values, ends, scales, dither, weights, sums[0], masks, bits, packed)
+        module.open_floats(packed, ends, scales, weights, sums[1], masks, bits, out)
         results.append(packed.tobytes() + out.tobytes() + sums.tobytes())
     assert results[0] == results[1]
 
@@ -89,8 +133,57 @@ def test_ranking_even_of_keys_that_are_far_from_random(length, limit, seed):
     assert sorted(both("rank", keys, np.empty_like(keys)).tolist()) == list(range(length))
 
 
-def test_counters():
-    assert both("count_blocks", np.zeros(6, np.uint64), 2**32 - 1).tolist() == [2**32 - 1, 0, 2**32, 0, 2**32 + 1, 0]
+@given(lengths, st.sampled_from([0, 1, 9]), seeds)
+def test_keeping_the_largest_with_and_without_ties(length, decimals, seed):
+    rng = np.random.default_rng(seed)
+    values, wanted, results = rng.standard_normal(length, np.float32).round(decimals), int(rng.integers(length)) + 1, []
+    for module in (reference, native):
+        kept, held, chosen = values.copy(), np.ones_like(values), np.zeros(length, bool)
+        module.keep_largest(kept, wanted, held, chosen)
+        results.append(kept.tobytes() + held.tobytes() + chosen.tobytes())
+    assert results[0] == results[1]
+    assert set(np.flatnonzero(chosen)) == set(np.argsort(-np.abs(values), kind="stable")[:wanted])
+
+
+@given(st.integers(1, 200), st.integers(0, 31), st.integers(-1, 1), seeds)
+def test_gaps_even_of_a_wrong_count(size, low_bits, excess, seed):
+    rng = np.random.default_rng(seed)
+    unary = rng.integers(1, 256, size, np.uint8)
+    count = max(1, int(np.unpackbits(unary).sum()) + excess)
+    low, outs = rng.integers(-(2**31), 2**31, count, np.int32), np.zeros((2, count), np.int64)
+    for module, out in zip((reference, native), outs, strict=True):
+        module.add_gaps(unary, low, low_bits, out)
+    assert outs[0, -1] == outs[1, -1] == -1 or (outs[0] == outs[1]).all()
+
+
+@given(st.integers(2, 32), st.sampled_from([144, 288]), st.booleans(), seeds)
+def test_long_numbers(bits, span, shared, seed):
+    rng, digits = np.random.default_rng(seed), -(-span // bits)
+    values = np.ceil(rng.standard_normal(50) * 2.0 ** rng.integers(-2, span - 6, 50))
+    share = rng.integers(-(2**42), 2**42, 50 * digits) if shared else None
+    split = both("split_digits", np.zeros(50 * digits, np.int32), values, share, bits, digits)
+    assert shared or (both("join_digits", values, split, bits, digits) == values).all()
+    both("join_digits", values, rng.integers(-(2**31), 2**31, 50 * digits, np.int32), bits, digits)
+    extremes = np.append(rng.integers(-(2**63), 2**63, 50), [-(2**63), 2**63 - 1, -1])
+    both("inner_product", np.zeros(1, np.uint64), extremes, rng.permutation(extremes).view(np.uint64))
+
+
+@given(st.integers(1, 5), st.integers(1, 9), st.sampled_from([1, 7, 1025]), seeds)
+def test_products_of_factors(rank, rows, columns, seed):
+    left, right = np.split(np.random.default_rng(seed).standard_normal((rank, rows + columns), np.float32), [rows], 1)
+    product = both("outer_sum", np.zeros((rows, columns), np.float32), left.copy(), right.copy(), rank)
+    np.testing.assert_allclose(product, left.T @ right, atol=1e-5)
+
+
+@given(lengths, seeds)
+def test_narrowing_and_checksums(length, seed):
+    values, seen = np.random.default_rng(seed).integers(-(2**63), 2**63, length), np.zeros(1, np.int64)
+    both("narrow", np.zeros(length, np.int32), values, seen)
+    assert seen[0] == np.bitwise_or.reduce(values)
+    assert crc32(values.tobytes()[1:], seed % 2**32) == zlib.crc32(values.tobytes()[1:], seed % 2**32)
+    if native.can_fold():
+        native.fold_crc(data := values.tobytes() * 8, 5, folded := bytearray(64))
+        assert zlib.crc32(folded, 2**32 - 1) == zlib.crc32(data, 5)
 
 
 @pytest.mark.parametrize("module", [reference, native])
@@ -111,30 +204,46 @@ def test_row_sums_are_exact(length, seed):
 
 
 def test_sizes_that_do_not_fit_are_refused():
-    floats, ints, packed = np.zeros(8, np.float32), np.zeros(8, np.int32), np.zeros(20, np.uint8)
+    floats, ints, packed, none = np.zeros(8, np.float32), np.zeros(8, np.int32), np.zeros(20, np.uint8), Masks()
+    longs = np.zeros(8, np.int64)
     for name, *arguments in [
         ("peaks", floats, np.array([9]), floats[:1]),
         ("peaks", floats, np.array([9, 8]), floats[:2]),
-        ("quantize", floats, np.array([8]), floats[:1], floats[:7], ints),
+        ("quantize", floats, np.array([8]), floats[:1], floats[:3], ints),
         ("dequantize", ints, np.array([8]), floats[:1], floats[:7]),
-        ("mask_and_pack", ints, ints[:7], None, 20, 8, 0, packed),
-        ("mask_and_pack", ints, None, None, 20, 8, 8, packed),
-        ("mask_and_pack", ints, None, None, 33, 8, 0, packed),
-        ("unpack_and_mask", packed, None, None, 20, 2**62, 0, ints),
-        ("add_packed", packed, packed[:19], 20, 8, packed.copy()),
-        ("open_floats", packed, np.array([8]), floats[:1], ints, ints, None, ints, 20, 0, floats),
-        ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(ROW, "f"), None, ints, ints, None, 20, ROW, packed),
+        ("mask_and_pack", ints, Masks(ready=ints[:7]), 20, packed),
+        ("mask_and_pack", ints, Masks(bytes(31)), 20, packed),
+        ("mask_and_pack", ints, Masks(bytes(32), 2), 20, packed),
+        ("mask_and_pack", ints, Masks(start=2), 20, packed),
+        ("mask_and_pack", ints, none, 33, packed),
+        ("unpack_and_mask", packed, none, 21, ints),
+        ("add_packed", packed, packed[:19], none, 20, 8, packed.copy()),
+        ("add_packed", packed, None, none, 20, 2**62, packed.copy()),
+        ("open_floats", packed, np.array([8]), floats[:1], ints, ints, none, 20, floats),
+        ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(7, "u2"), None, ints, none, 20, packed),
         ("row_sums", ints, ints, np.zeros(2, np.int64)),
+        ("encrypt", none, ints),
+        ("mask_at", none, np.array([8]), ints),
+        ("mask_at", none, np.array([-1]), ints),
+        ("keep_largest", floats, 9, floats.copy(), np.zeros(8, bool)),
+        ("add_gaps", packed, ints[:7], 3, longs),
+        ("split_digits", longs, None, 16, 2, ints),
+        ("join_digits", ints, 16, 2, longs),
+        ("inner_product", longs, longs[:7], longs[:1].copy()),
+        ("narrow", longs, longs[:1], ints[:7]),
+        ("outer_sum", floats, floats, 2, floats.copy()),
+        ("fold_crc", bytes(65), 0, bytearray(64)),
     ]:
         with pytest.raises(ValueError, match="sizes do not fit"):
             getattr(native, name)(*arguments)
 
 
-def test_both_paths_put_the_same_bytes_on_the_wire():
+def test_every_path_puts_the_same_bytes_on_the_wire():
     code = """
 import hashlib, numpy as np
 from federatedml.encoding import Layout, Quantizer, Tensor
-from federatedml.kernel import RowSums, kernel_name
+from federatedml.kernel import RowSums, aes_path, kernel_name
+from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.schemes import Flashe, PrivacyKey
 from federatedml.secureprotol.span import Span, Stream
 from federatedml.secureprotol.tags import Tagger
@@ -146,15 +255,17 @@ cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 tagger = Tagger(bytes(32), 20, layout.size)
 rows = RowSums.blank(tagger.weights, layout.size)
-wire = cipher.seal(values, span, rows).to_bytes()
-tag = tagger.tag(rows, span, 8)
-print(kernel_name(), hashlib.sha256(wire).hexdigest(), tag)
+sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
+blinded, _ = Blinds([b"a"], [b"b"]).on(sealed, tag)
+print(kernel_name(), aes_path(), *(hashlib.sha256(one.to_bytes()).hexdigest() for one in (sealed, blinded)), tag)
 """
-    fast, slow = (
-        subprocess.check_output(
-            [sys.executable, "-c", code], env={**os.environ, "FLASHE_KERNEL": name}, timeout=120
-        ).split()
-        for name in ("", "numpy")
-    )
-    assert (fast[0], slow[0]) == (b"C", b"NumPy")
-    assert fast[1:] == slow[1:]
+    lines = [
+        subprocess.check_output([sys.executable, "-c", code], env={**os.environ, "FLASHE_KERNEL": name}, timeout=120)
+        for name in (*PATHS, "pycryptodome", "numpy")
+    ]
+    assert [line.decode().split()[:2] for line in lines] == [
+        *(["C", path] for path in [*PATHS, "None"]),
+        ["NumPy", "None"],
+    ]
+    assert len({tuple(line.split()[2:]) for line in lines}) == 1
+    assert lines[0].decode().split()[2::2] == RELEASED

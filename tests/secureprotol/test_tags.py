@@ -5,7 +5,7 @@ import pytest
 
 from federatedml.kernel import RowSums, signed_lane
 from federatedml.secureprotol.span import Span, Stream
-from federatedml.secureprotol.tags import PRIME, Tagger, pairwise_pad
+from federatedml.secureprotol.tags import PRIME, Tagger
 
 SPAN = Span(Stream.UPDATE, 1, 0, 3000)
 
@@ -35,12 +35,3 @@ def test_moving_values_between_rows_or_pieces_is_caught():
     values[5] = 1
     assert tag_of(tagger, values, SPAN, 1) != tag_of(tagger, np.roll(values, 1024), SPAN, 1)
     assert tag_of(tagger, values, SPAN, 1) != tag_of(tagger, values, Span(Stream.UPDATE, 1, 4096, 3000), 1)
-
-
-def test_pairwise_pads_cancel():
-    ab, ac, bc = (os.urandom(32) for _ in range(3))
-    pads = [
-        pairwise_pad(j, secrets, SPAN) for j, secrets in enumerate([{1: ab, 2: ac}, {0: ab, 2: bc}, {0: ac, 1: bc}])
-    ]
-    assert all(pads)
-    assert sum(pads) % PRIME == 0

@@ -14,11 +14,10 @@ from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
 from federatedml.framework.wire import Blobs, GiveUp, Link, Message, Offer, Piece, Roll, Seed, Total, Unmask, as_numbers
-from federatedml.kernel import Array
+from federatedml.kernel import PRIME, Array
 from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import KEY_BYTES
-from federatedml.secureprotol.span import MAX_ATTEMPTS, Masking, Span, Stream, purpose
-from federatedml.secureprotol.tags import PRIME
+from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 
 @dataclass(frozen=True)
@@ -87,13 +86,11 @@ class Aggregator:
         Uploads are scaled and masked for exactly those on the roll. If one drops out, the others go through
         the round again without it. Under pairwise masks they give it up, since they sum an update only once.
         """
-        for attempt in range(MAX_ATTEMPTS):
+        passes = len(self.plan.passes)
+        for attempt in range(self.plan.attempts):
             try:
-                masking, positions = self.plan.masking(), None
-                if self.plan.opens(self._round):
-                    masking, positions = self._open_with(Stream.RANGES.of_attempt(attempt), roll)
-                spans = self.plan.spans(self._round, masking, positions, attempt)
-                return roll, self._add_up(roll, spans, attempt, masking)
+                donors = [self._pass(roll, upload) for upload in range(attempt * passes, (attempt + 1) * passes)]
+                return roll, donors[-1]
             except _ShortError as short:
                 left = self._call_off(short.left)
             if self.plan.gives_up:
@@ -102,7 +99,13 @@ class Aggregator:
                 return (), word.donor
             roll = left
             self._attendance.broadcast(Roll(as_numbers(roll)))
-        raise PeerError(f"clients dropped out of round {self._round} {MAX_ATTEMPTS} times over")
+        raise PeerError(f"clients dropped out of round {self._round} {self.plan.attempts} times over")
+
+    def _pass(self, roll: tuple[int, ...], upload: int) -> int | None:
+        masking, positions = self.plan.masking(), None
+        if self.plan.opens(self._round):
+            masking, positions = self._open_with(Stream.RANGES.of_upload(upload), roll)
+        return self._add_up(roll, self.plan.spans(self._round, masking, positions, upload), upload, masking)
 
     def _offers(self, stream: int, invited: Collection[int]) -> dict[int, Offer]:
         """Those that came in time and are sound. There are enough, or this raises."""
@@ -137,12 +140,12 @@ class Aggregator:
         self._attendance.broadcast(_total(offers, masking, listed))
         return masking, positions
 
-    def _add_up(self, roll: Collection[int], spans: list[Span], attempt: int, masking: Masking) -> int | None:
+    def _add_up(self, roll: Collection[int], spans: list[Span], upload: int, masking: Masking) -> int | None:
         """Send the sums of the offers, the update's pieces and the exact ones. Returns who is asked for a snapshot."""
-        offers = self._offers(Stream.LOSS.of_attempt(attempt), roll)
+        offers = self._offers(Stream.LOSS.of_upload(upload), roll)
         self._require_all(roll, offers)
         offer = next(iter(offers.values()))
-        spans = spans + self.plan.exact_spans(self._round, attempt, offer.exact)
+        spans = spans + self.plan.exact_spans(self._round, upload, offer.exact)
         if offer.pieces != len(spans):
             raise PeerError(f"the clients announced {offer.pieces} pieces, where the round has {len(spans)}")
         total = _total(offers, masking, donor=self._donor(roll))

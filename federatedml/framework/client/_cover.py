@@ -22,12 +22,15 @@ class Cover:
     def __init__(self, session: Session, among: Collection[int], has_own_mask: bool = False) -> None:
         self._session, self._pairs = session, session.pair_seeds(among)
         self.seed = secrets.token_bytes(KEY_BYTES) if has_own_mask else None
-        own = [self.seed] if self.seed else []
-        self._masks = Blinds([*self._pairs.plus, *own], self._pairs.minus) if session.plan.verdict.pairwise else None
+        self._masks = [self._pairs] if session.plan.verdict.pairwise else []
+        if self.seed:
+            self._masks.append(Blinds([self.seed]))
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         piece = self._session.seal(plaintext, span)
-        return Piece(*self._masks.on(piece.ciphertext, piece.tag)) if self._masks else piece
+        for blinds in self._masks:
+            piece = Piece(*blinds.on(piece.ciphertext, piece.tag))
+        return piece
 
     def seal_wide(self, code: WideCode, values: Array, span: Span) -> Piece:
         return self.seal(code.encode(values, self._pairs.digits(span, code.bits)), span)

@@ -108,9 +108,9 @@ class Exchange:
 class ExactSum:
     """Any number of floats, summed to float32's own precision. Its pieces go with an offer."""
 
-    def __init__(self, link: Link, session: Session, round_index: int, attempt: int, values: Array) -> None:
+    def __init__(self, link: Link, session: Session, round_index: int, upload: int, values: Array) -> None:
         self._link, self._session, self._values, self._code = link, session, values, session.plan.exact_code
-        self.size, self.spans = len(values), session.plan.exact_spans(round_index, attempt, len(values))
+        self.size, self.spans = len(values), session.plan.exact_spans(round_index, upload, len(values))
 
     def pieces(self, cover: Cover) -> Iterator[Piece]:
         at = 0

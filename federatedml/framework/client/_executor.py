@@ -22,7 +22,7 @@ from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.wire import Bye, GiveUp, Link, Snapshot, Weights
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import MAX_ATTEMPTS, Stream
+from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
 
@@ -80,11 +80,10 @@ class Executor:
         sent, received, waited = link.bytes_sent, link.bytes_received, link.waited
         try:
             record = self._take_part(loss)
-        except FellBehindError as behind:
-            self._catch_up(behind.snapshot)
-            record = ClientRound(self.state.round)
-        finally:
+        except BaseException:
             self.state.put_into(self._model)
+            raise
+        finally:
             self._lookahead.forget(self.state.round)
         record.bytes_up, record.bytes_down = link.bytes_sent - sent, link.bytes_received - received
         record.wait_s = link.waited - waited
@@ -111,8 +110,11 @@ class Executor:
     def _take_part(self, loss: float) -> ClientRound:
         started, round_index = self._link.own_time(), self.state.round + 1
         untrained = Untrained(self._session, self._model, self.state)
-        roll = answer_roll(self._link, self._session, round_index)
-        for attempt in range(MAX_ATTEMPTS):
+        try:
+            roll = answer_roll(self._link, self._session, round_index)
+        except FellBehindError as behind:
+            return self._catch_up(behind.snapshot)
+        for attempt in range(self.plan.attempts):
             turn = Turn(round_index, attempt, roll, self._samples, self._all_samples, loss, untrained)
             try:
                 outcome = self._round(turn)
@@ -122,7 +124,7 @@ class Executor:
                     return self._give_up(called_off.word)
                 roll = accept_roll(self._session, called_off.word, roll)
         else:
-            raise PeerError(f"clients dropped out of round {round_index} {MAX_ATTEMPTS} times over")
+            raise PeerError(f"clients dropped out of round {round_index} {self.plan.attempts} times over")
         record = self._record(outcome, started)
         if outcome.total.message.donor == self._session.client:
             self._donate()
@@ -134,8 +136,7 @@ class Executor:
 
         # The update is the local model less the global one.
         update = Update(self.plan.layout, self._update)
-        self._model.read(update.values)
-        update.values -= state.weights
+        self._model.read(update.values, less=state.weights)
 
         # Encode, encrypt and upload it; download, decrypt and decode the sum.
         sums = RoundSums(self._link, session, self._lookahead, turn)
@@ -164,9 +165,9 @@ class Executor:
             )
 
     def _end_round(self) -> None:
-        """Hashing the model takes time. It pays only if a client can be sent one, or a colluder forge one."""
+        self.state.put_into(self._model)  # which rounds it to the model's types
+        # Hashing the model takes time. It pays only if a client can be sent one, or a colluder forge one.
         if self.plan.allows_dropouts or self.plan.verdict.pairwise:
-            self.state.put_into(self._model)  # which rounds it to the model's types
             self.state.fix()
         self._session.end_round(self.state.digest)
 
@@ -182,7 +183,7 @@ class Executor:
         size = sum(part.nbytes for part in parts)
         announce(self._link, *self._session.lock(self.state.round, size, parts), self._session)
 
-    def _catch_up(self, snapshot: Snapshot) -> None:
+    def _catch_up(self, snapshot: Snapshot) -> ClientRound:
         missed = self.state.round + 1
         if not missed <= snapshot.round_index <= self.plan.rounds:
             raise IntegrityError(f"in round {missed} the arbiter sent the model of round {snapshot.round_index}")
@@ -193,4 +194,6 @@ class Executor:
         self._session.adopt_history(data[:history_size].tobytes(), state.fix())
         self.state = state
         self._require_progress()
+        state.put_into(self._model)
         logger.warning("the others went on without us in round %d; caught up to %d", missed, snapshot.round_index)
+        return ClientRound(state.round)

@@ -33,11 +33,11 @@ class Lookahead:
             return self._orders.pop(round_index)
         return permutation(self._session.order_key(round_index), self._plan.layout.size)
 
-    def before_upload(self, round_index: int, attempt: int) -> None:
+    def before_upload(self, round_index: int, upload: int) -> None:
         if self._plan.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
-            spans = self._plan.spans(round_index, self._plan.masking(), attempt=attempt)
+            spans = self._plan.spans(round_index, self._plan.masking(), upload=upload)
             self._queue(self._masks(spans, None), self._masks(spans, bitmap(self._likely)))
 
     def after_upload(self, round_index: int, spans: list[Span], invited: Collection[int]) -> None:

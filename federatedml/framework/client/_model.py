@@ -19,8 +19,8 @@ class Model(Protocol):
     def load(self, names: Collection[str], read: Callable[[int], Array]) -> None:
         """The reverse. It asks `read` for as many bytes at a time as `dump` gives."""
 
-    def read(self, flat: Array) -> None:
-        """Copy the trained tensors into `flat`, in the order of their `Layout`."""
+    def read(self, flat: Array, less: Array | None = None) -> None:
+        """Copy the trained tensors into `flat`, in the order of their `Layout`, and subtract `less` on the way."""
 
     def write(self, flat: Array) -> None:
         """The reverse. Where a tensor's type is coarser, round `flat` to what the model now holds."""

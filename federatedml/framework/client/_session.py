@@ -72,11 +72,10 @@ class Session:
 
     def pair_seeds(self, among: Collection[int]) -> Blinds:
         """They cancel in a sum of all those clients, if all were shown the same."""
-        view = self.transcript + as_numbers(among)
-        seeds = {peer: derive(self._pairs[peer], "pair-seed", view) for peer in among if peer in self._pairs}
         return Blinds(
-            [seed for peer, seed in seeds.items() if peer > self.client],
-            [seed for peer, seed in seeds.items() if peer < self.client],
+            [self._pairs[peer] for peer in among if peer > self.client and self._pairs],
+            [self._pairs[peer] for peer in among if peer < self.client and self._pairs],
+            hashlib.sha256(self.transcript + as_numbers(among)).digest(),
         )
 
     def open(self, piece: Piece | Total, span: Span, senders: int, target: Target | None = None) -> Array:

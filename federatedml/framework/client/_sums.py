@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from federatedml.encoding import Arrays, Codec, Figures, Totals, Update, decode_positions, encode_positions
+from federatedml.encoding import Arrays, Codec, Figures, Totals, Update, decode_positions, encode_positions, raw_bytes
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
@@ -56,9 +56,11 @@ class RoundSums:
         self.weight, self.share = turn.samples / turn.all_samples, 1.0
         self.is_on_roll = session.client in turn.roll
         self.positions: Mapping[int, Array] | None = None
-        self._threads = cores() if self._plan.layout.size >= _THREADED_FROM and session.scheme.has_masks else 1
+        self._threads = cores() if self._plan.passes[-1].size >= _THREADED_FROM and session.scheme.has_masks else 1
         self._opening: Sum | None = None
         self._masking = self._plan.masking()
+        self._upload = turn.attempt * len(self._plan.passes)  # the next one's number in the round
+        self._last_upload = self._upload + len(self._plan.passes) - 1
 
     def secret_order(self) -> Array:
         return self._lookahead.order(self.round_index)
@@ -67,7 +69,7 @@ class RoundSums:
         if not self._plan.opens(self.round_index):
             return {}
         coded = b"" if positions is None else encode_positions(positions, self._plan.layout.size)
-        self._lookahead.before_upload(self.round_index, self._turn.attempt)
+        self._lookahead.before_upload(self.round_index, self._upload)
         figures = {**figures, "samples": self._turn.samples, **self._turn.untrained.figures}
         self._opening = opening = self._exchange(Stream.RANGES, figures).settle(coded)
         self.share = opening.totals["samples"].item() / self._turn.all_samples
@@ -77,9 +79,10 @@ class RoundSums:
 
     def add_up(self, update: Update, ranges: Array) -> None:
         turn, roll = self._turn, self._turn.roll
-        codec = self._plan.codec(ranges, self.weight, seed=[self.round_index, self.client])
-        buffers = turn.untrained.to_average(self._opening, self.weight / self.share)
-        exact = ExactSum(self._link, self._session, self.round_index, turn.attempt, buffers.values)
+        codec = self._plan.codec(update.layout, ranges, self.weight, seed=[self.round_index, self.client])
+        is_last = self._upload == self._last_upload
+        buffers = turn.untrained.to_average(self._opening if is_last else None, self.weight / self.share)
+        exact = ExactSum(self._link, self._session, self.round_index, self._upload, buffers.values)
         figures = {
             name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.figures}.items()
         }
@@ -95,16 +98,16 @@ class RoundSums:
         self._lookahead.during_download(self.round_index)
         self._decrypt(update, codec, spans, total.senders)
         averaged = buffers.tensors(exact.total(total.senders), len(roll))
-        self._session.remember(*total.shown)
+        # An earlier pass's mean shapes the next upload. The last one's goes into the state.
+        self._session.remember(*total.shown, b"" if is_last else raw_bytes(update.values).data)
+        self._upload += 1
         means = {name: sum_ / (self.share if name in figures else len(roll)) for name, sum_ in total.totals.items()}
         update.figures.update(means)
         self.outcome = Outcome(total, self._masking, means, averaged, uploaded_at)
 
     def _exchange(self, stream: Stream, figures: Figures) -> Exchange:
         turn = self._turn
-        return Exchange(
-            self._link, self._session, stream.of_attempt(turn.attempt), turn.round_index, figures, turn.roll
-        )
+        return Exchange(self._link, self._session, stream.of_upload(self._upload), turn.round_index, figures, turn.roll)
 
     def _learn_positions(self, opening: Sum, mine: Array, coded: bytes) -> None:
         me, listed = self._session.client, opening.message.positions
@@ -120,7 +123,7 @@ class RoundSums:
 
     def _spans(self, senders: Collection[int]) -> list[Span]:
         positions = None if self.positions is None else {client: self.positions[client] for client in senders}
-        return self._plan.spans(self.round_index, self._masking, positions, self._turn.attempt)
+        return self._plan.spans(self.round_index, self._masking, positions, self._upload)
 
     def _encrypt(self, update: Update, codec: Codec, cover: Cover, spans: list[Span]) -> Iterator[Piece]:
         def seal(span: Span) -> Piece:

@@ -16,10 +16,12 @@ from federatedml.encoding import (
     Feedback,
     Format,
     Layout,
+    LowRank,
     Quantizer,
     TopK,
     Unquantized,
     WideCode,
+    has_matrices,
     modulus_bits,
 )
 from federatedml.errors import ConfigError
@@ -28,7 +30,7 @@ from federatedml.framework.job._review import new_scheme, review
 from federatedml.framework.job._settings import Settings
 from federatedml.framework.job._terms import Terms
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import Masking, Span, Stream
+from federatedml.secureprotol.span import MAX_UPLOADS, Masking, Span, Stream
 
 
 class Quorum(NamedTuple):
@@ -55,7 +57,9 @@ class Plan:
         self.figure_code = WideCode(self.settings.bits, self.modulus_bits)
         self.exact_code = WideCode(self.settings.bits, self.modulus_bits, FLOAT32)
         self.piece_width = scheme.piece_width
-        self.upload_bytes = scheme.value_bytes * self.layout.size * self.format.percent(1) / 100
+        self.passes = self.format.passes
+        self.attempts = MAX_UPLOADS // len(self.passes)  # at one round
+        self.upload_bytes = scheme.value_bytes * sum(each.size for each in self.passes) * self.format.percent(1) / 100
         self.require_room(copies=2)
 
     def opens(self, round_index: int) -> bool:
@@ -67,26 +71,26 @@ class Plan:
             return Masking.NONE
         return adaptive_choice if self.settings.masking == "adaptive" else Masking[self.settings.masking.upper()]
 
-    def codec(self, ranges: Array, weight: float, seed: list[int]) -> Codec:
+    def codec(self, layout: Layout, ranges: Array, weight: float, seed: list[int]) -> Codec:
         if not self.settings.scheme_class.encrypts:
             return Unquantized(weight)
         dither = None if self.verdict.pairwise else seed
-        return Quantizer(self.layout, ranges, weight, self.settings.bits, self.clients, dither)
+        return Quantizer(layout, ranges, weight, self.settings.bits, self.clients, dither)
 
     def spans(
-        self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None, attempt: int = 0
+        self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None, upload: int = 0
     ) -> list[Span]:
-        """The pieces of a round's update."""
-        spans = []
-        for start in range(0, self.layout.size, self.piece_width):
-            width = min(self.piece_width, self.layout.size - start)
+        """The pieces of one of a round's uploads, which are counted through all its passes and attempts."""
+        spans, size = [], self.passes[upload % len(self.passes)].size
+        for start in range(0, size, self.piece_width):
+            width = min(self.piece_width, size - start)
             within = None if positions is None else _within(positions, start, width)
-            spans.append(Span(Stream.UPDATE.of_attempt(attempt), round_index, start, width, masking, within))
+            spans.append(Span(Stream.UPDATE.of_upload(upload), round_index, start, width, masking, within))
         return spans
 
-    def exact_spans(self, round_index: int, attempt: int, values: int) -> list[Span]:
+    def exact_spans(self, round_index: int, upload: int, values: int) -> list[Span]:
         """The pieces that follow them. Each holds the digits of whole values."""
-        digits, stream = self.exact_code.digits, Stream.EXACT.of_attempt(attempt)
+        digits, stream = self.exact_code.digits, Stream.EXACT.of_upload(upload)
         each = self.piece_width // digits
         return [
             Span(stream, round_index, index * self.piece_width, min(each, values - at) * digits, self.masking())
@@ -119,6 +123,8 @@ class Plan:
 
 def _format(settings: Settings, layout: Layout, first_round: int, pairwise: bool) -> Format:
     """The format that the settings ask for, from its last stage to its first."""
+    if settings.rank and has_matrices(layout, settings.rank):
+        return Feedback(LowRank(layout, settings.rank))
     chosen: Format = BySenders(layout) if settings.sparse and settings.normalize == "senders" else Dense(layout)
     if settings.clipping == "aciq":
         chosen = Aciq(chosen, settings.bits, first_round, is_wary=pairwise)

@@ -16,6 +16,8 @@ CONFLICTS = {
         "clients send different coordinates, and the arbiter cannot line up values that share a ciphertext. "
         "Use aggregator: flashe, or batch: false"
     ),
+    ("rank", "top_percent"): "each chooses what is sent, so keep one",
+    ("rank", "clipping"): "factors change their scale from round to round, so leave clipping out",
     ("pairwise", "aggregator"): "pairwise masks need flashe",
     ("pairwise", "top_percent"): "pairwise masks need dense rounds",
     ("pairwise", "min_clients"): (
@@ -84,6 +86,8 @@ def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
     fewest = min(clients, max((clients + colluders) // 2 + 1, colluders + 2))
     known = {
         "top_percent": (settings.sparse, "top_percent"),
+        "rank": (settings.rank is not None, "rank"),
+        "clipping": (settings.clipping == "aciq", "clipping: aciq"),
         "batch": (scheme.batch > 1, f"batched {settings.scheme}"),
         "pairwise": (settings.pairwise is True, "pairwise: true"),
         "aggregator": (not scheme.has_masks, f"aggregator: {settings.scheme}"),

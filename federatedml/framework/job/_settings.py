@@ -49,6 +49,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "warmup": _warmup,
     "warmup_rounds": partial(whole, low=1, high=10**6),
     "normalize": partial(choice, choices=("total", "senders")),
+    "rank": lambda name, value: None if value is None else whole(name, value, 1, 1024),
     "setup_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "round_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
@@ -73,6 +74,7 @@ class Settings:
     warmup: tuple[float, ...] = ()
     warmup_rounds: int = 10
     normalize: str = "total"
+    rank: int | None = None
     setup_timeout: float = 600.0
     round_timeout: float = 3600.0
     min_clients: int | None = None

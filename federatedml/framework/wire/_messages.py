@@ -148,13 +148,15 @@ Message = (
     | Here | Roll | Unmask | Seed | GiveUp
 )  # fmt: skip
 _KINDS = get_args(Message)
+_FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in _KINDS}
+_OPTIONAL = int | None
 
 
 def encode(message: Message, checked: bool = False) -> bytes:
     parts: list[Buffer] = [PREAMBLE, bytes([_KINDS.index(type(message)) | (_CHECKED if checked else 0)])]
-    for about in dataclasses.fields(message):
-        value = getattr(message, about.name)
-        if about.type == int | None:
+    for name, field_type in _FIELDS[type(message)]:
+        value = getattr(message, name)
+        if field_type == _OPTIONAL:
             value = 0 if value is None else value + 1
         if isinstance(value, int):
             parts.append(value.to_bytes(8, "little"))
@@ -183,7 +185,7 @@ def decode(data: Buffer) -> Message:
         raise FormatError("the message is of no known kind")
     kind: Any = _KINDS[index]
     reader = _Reader(body[6:])
-    message: Message = kind(*[reader.read(field.type) for field in dataclasses.fields(kind)])
+    message: Message = kind(*[reader.read(field_type) for _, field_type in _FIELDS[kind]])
     if len(reader.rest):
         raise FormatError("the message is longer than its fields")
     return message
@@ -219,15 +221,16 @@ class _Reader:
     def read(self, field_type: Any) -> Any:
         if field_type is int:
             return self._number()
-        if field_type == int | None:
+        if field_type is Sealed:
+            return Sealed.parse(self._take(self._number()))
+        if field_type == _OPTIONAL:
             number = self._number()
             return number - 1 if number else None
         if field_type == Blobs:
             return tuple(self._take(self._number()) for _ in range(self._number(MAX_CLIENTS)))
         if field_type is str:
             return str(self._take(self._number(MAX_TEXT_BYTES)), "utf-8", "replace")
-        blob = self._take(self._number())
-        return Sealed.parse(blob) if field_type is Sealed else blob
+        return self._take(self._number())
 
     def _number(self, limit: int = 2**64) -> int:
         number = int.from_bytes(self._take(8), "little")

@@ -39,6 +39,7 @@ class Peer:
         self._engine, self._number, self._name, self._pace = engine, number, name, pace
         self._changed, self._to_push, self._to_pull = changed, threading.Condition(lock), threading.Condition(lock)
         self._outbox, self._outbox_lanes = Spool(allowance), deque[Lane]()
+        self._copies = allowance.copies
         self._rest = Frame()  # of the message that is being cut into frames
         self._window = Window(pace, time.monotonic())
         self.progress_at = time.monotonic()
@@ -140,8 +141,13 @@ class Peer:
             yield Frame(whole.lane, is_cut, whole.data[:size])
 
     def _push(self, batch: Batch, acknowledged: int) -> None:
+        # Each push holds a copy of its frame, so pushers take turns. But none waits long for one that is stuck.
+        has_turn = batch.size >= self._pace.large and self._copies.acquire(timeout=self._pace.ack_delay)
         for tag, frame in batch.tagged(acknowledged):
             self._insist("sending", partial(self._engine.push, self._number, tag, frame))
+            del frame
+        if has_turn:
+            self._copies.release()
         if self._engine.is_local:
             with self._changed:
                 self._note_acknowledged(batch.number + 1)

@@ -2,8 +2,9 @@
 
 import os
 import tempfile
+import threading
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, cast
 
 from federatedml.errors import FlasheError
@@ -12,9 +13,10 @@ from federatedml.secureprotol.schemes import Buffer
 
 @dataclass
 class Allowance:
-    """The memory that several spools share."""
+    """The memory that the links with several peers share."""
 
-    bytes_left: int = 2**26
+    bytes_left: int = 2**24  # for their spools
+    copies: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(2))  # of large frames, on their way
 
 
 class Spool:

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,17 +10,22 @@ from federatedml.errors import FormatError, MaskReuseError
 from federatedml.kernel import (
     ROW,
     Array,
+    Masks,
     RowSums,
     Source,
     Target,
+    aes_loops,
+    aes_path,
+    fitted,
     lane,
     loops_for,
     pack,
     packed_size,
     signed_lane,
+    summed,
     unpack,
 )
-from federatedml.secureprotol.prf import KEY_BYTES, Keystream, derive, summed_blocks
+from federatedml.secureprotol.prf import KEY_BYTES, derive
 from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
 from federatedml.secureprotol.schemes._scheme import Scheme
 from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
@@ -30,6 +35,7 @@ from federatedml.secureprotol.span import Masking, Span
 # is shared by all ciphers in the process, so a second object with the same key is no way around it.
 _spent: dict[tuple[bytes, int, int, int], int] = {}
 _spent_lock = threading.Lock()
+_LARGE_BLOCK = 12 * 2**20
 
 
 class _SealedFlashe(Sealed, scheme_id=1):
@@ -45,7 +51,7 @@ class _SealedFlashe(Sealed, scheme_id=1):
 
     def add_body(self, body: Array) -> Array:
         bits, total = self.header.modulus_bits, np.empty_like(body)
-        loops_for(bits).add_packed(self.body, body, bits, len(self), total)
+        loops_for(bits).add_packed(self.body, body, Masks(), bits, len(self), total)
         return total
 
     def widen_body(self, places: Array, length: int) -> Array:
@@ -54,11 +60,9 @@ class _SealedFlashe(Sealed, scheme_id=1):
         values[places] = unpack(self.body, bits, len(self))
         return pack(values, bits)
 
-    def masked(self, plus: Sequence[Keystream], minus: Sequence[Keystream]) -> Sealed:
+    def masked(self, masks: Masks) -> Sealed:
         bits, body = self.header.modulus_bits, np.empty_like(self.body)
-        values = unpack(self.body, bits, len(self)).view(lane(bits))
-        for at, added, subtracted in summed_blocks(plus, minus, self.header.start, len(self), lane(bits)):
-            loops_for(bits).mask_and_pack(values[at : at + len(added)], added, subtracted, bits, len(self), at, body)
+        loops_for(bits).add_packed(self.body, None, fitted(masks, bits, len(self)), bits, len(self), body)
         return type(self)(self.header, body)
 
 
@@ -73,7 +77,6 @@ class Flashe(Scheme):
         self.value_bytes = self.bits / 8
         self._lane = lane(self.bits)
         self._secret = b""
-        self._keystreams: dict[tuple[int, int, int], Keystream] = {}
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
     def new_secret(self) -> bytes:
@@ -82,41 +85,38 @@ class Flashe(Scheme):
     def use_secret(self, secret: bytes) -> bytes:
         if len(secret) != KEY_BYTES:
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
-        self._secret, self._keystreams, self._ready = secret, {}, {}
+        self._secret, self._ready = secret, {}
+        # glibc gives freed blocks back to the OS until it has seen a larger one. Each piece would fault its pages in.
+        np.empty(_LARGE_BLOCK, np.uint8)
         return b""
 
     def encrypt_body(self, values: Array, span: Span) -> Array:
-        packed, lanes, loops = self._spend(span), values.view(self._lane), loops_for(self.bits)
-        for at, plus, minus in self._mask_blocks(span, None):
-            loops.mask_and_pack(lanes[at : at + len(plus)], plus, minus, self.bits, len(values), at, packed)
+        packed = self._spend(span)
+        loops_for(self.bits).mask_and_pack(values, self._masks(span, None), self.bits, packed)
         return packed
 
     def decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
-        values, loops = np.empty(span.length, signed_lane(self.bits)), loops_for(self.bits)
-        for at, plus, minus in self._mask_blocks(span, senders):
-            loops.unpack_and_mask(body, minus, plus, self.bits, len(values), at, values[at : at + len(plus)])
+        values = np.empty(span.length, signed_lane(self.bits))
+        loops_for(self.bits).unpack_and_mask(body, self._masks(span, senders), self.bits, values)
         return values
 
     def encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
-        packed, loops = self._spend(span), loops_for(self.bits, source.values)
-        for at, plus, minus in self._mask_blocks(span, None):
-            loops.seal_floats(*source, *rows, plus, minus, self.bits, at, packed)
+        packed = self._spend(span)
+        loops_for(self.bits, source.values).seal_floats(*source, *rows, self._masks(span, None), self.bits, packed)
         return packed
 
     def open_into(self, target: Target, ciphertext: Sealed, span: Span, rows: RowSums) -> None:
-        ends, steps, out = target
-        loops = loops_for(self.bits, out)
-        for at, plus, minus in self._mask_blocks(span, self._senders_of(ciphertext, span)):
-            loops.open_floats(ciphertext.body, ends, steps, *rows, minus, plus, self.bits, at, out)
+        (ends, steps, out), masks = target, self._masks(span, self._senders_of(ciphertext, span))
+        loops_for(self.bits, out).open_floats(ciphertext.body, ends, steps, *rows, masks, self.bits, out)
 
     def precompute(self, span: Span, senders: int | None, budget: int) -> None:
         held = sum(mask.nbytes for mask in list(self._ready.values()))
         if _place(span, senders) in self._ready or held + span.length * self._lane.itemsize > budget:
             return
-        mask = np.empty(span.length, self._lane)
-        for at, plus, minus in self._mask_blocks(span, senders):
-            np.subtract(plus, 0 if minus is None else minus, out=mask[at : at + len(plus)])
-        self._ready[_place(span, senders)] = mask
+        masks = self._masks(span, senders)
+        # The processor makes two keystreams about as fast as it would read their sum back from memory.
+        if masks.ready is not None or len(masks.keys) > 2 * KEY_BYTES or not aes_path() or self.bits > 32:
+            self._ready[_place(span, senders)] = summed(masks, span.length, self._lane)
 
     def forget(self, round_index: int) -> None:
         self._ready = {place: mask for place, mask in self._ready.items() if place[0] > round_index}
@@ -136,33 +136,27 @@ class Flashe(Scheme):
             _spent[owner] = _spent.get(owner, 0) | rows
         return np.empty(packed_size(span.length, self.bits), np.uint8)
 
-    def _mask_blocks(self, span: Span, senders: int | None) -> Iterator[tuple[int, Array, Array | None]]:
-        """The mask on a sum of `senders`, or on our own upload: offset, part added, part subtracted."""
+    def _masks(self, span: Span, senders: int | None) -> Masks:
+        """What takes the mask off a sum of `senders`, or with None, puts it on our own upload."""
         if (ready := self._ready.pop(_place(span, senders), None)) is not None:
-            return iter([(0, ready, None)])
+            return Masks(ready=ready)
         if span.positions is not None:
-            return iter([(0, self._sparse_mask(span, span.positions), None)])
-        added, subtracted = dense_terms(1 << self.client if senders is None else senders, span.masking)
-        plus = [self._keystream(span, number) for number in added]
-        minus = [self._keystream(span, number) for number in subtracted]
-        return summed_blocks(plus, minus, span.start, span.width, self._lane)
+            return Masks(ready=self._sparse_mask(span, span.positions, 1 if senders is None else -1))
+        plus, minus = (
+            dense_terms(1 << self.client, span.masking) if senders is None else dense_terms(senders, span.masking)[::-1]
+        )
+        keys = b"".join([self._key_of(span, number) for number in plus + minus])
+        return fitted(Masks(keys, len(plus), span.start), self.bits, span.length)
 
-    def _sparse_mask(self, span: Span, positions: Mapping[int, Array]) -> Array:
+    def _sparse_mask(self, span: Span, positions: Mapping[int, Array], sign: int) -> Array:
         mask = np.zeros(span.width, self._lane)
-        for number, sign, where in sparse_terms(positions, span.width, span.masking):
-            term = self._keystream(span, number).at(where + span.start, self._lane)
-            np.add.at(mask, where, term if sign > 0 else -term)
+        for number, own_sign, where in sparse_terms(positions, span.width, span.masking):
+            aes_loops(mask).mask_at(Masks(self._key_of(span, number), int(own_sign == sign), span.start), where, mask)
         return mask[span.covered]
 
-    def _keystream(self, span: Span, number: int) -> Keystream:
-        """F(i, j) for round i and mask j. The pieces of a large vector share it."""
-        name = span.stream, span.round_index, number
-        if (keystream := self._keystreams.get(name)) is None:
-            key = derive(self._secret, "mask", span.stream, span.round_index, number)
-            if len(self._keystreams) >= 4096:
-                self._keystreams.clear()
-            keystream = self._keystreams[name] = Keystream(key)
-        return keystream
+    def _key_of(self, span: Span, number: int) -> bytes:
+        """Of F(i, j), for round i and mask j."""
+        return derive(self._secret, "mask", span.stream, span.round_index, number)
 
 
 def _place(span: Span, senders: int | None) -> tuple[int, int, int, int, int, int | None]:

@@ -122,9 +122,9 @@ class Scheme(ABC):
         header = ciphertext.header
         if type(ciphertext) is not self.sealed_class or header.key_id != self._key_id:
             raise KeyMismatchError("the ciphertext was made under another key")
-        for name, found, wanted in zip(Header._fields, header, self._header_of(span, header.senders), strict=True):
-            if found != wanted:
-                raise DataError(f"the ciphertext and this cipher differ in {name}")
+        if header != (due := self._header_of(span, header.senders)):
+            name = next(name for name in Header._fields if getattr(header, name) != getattr(due, name))
+            raise DataError(f"the ciphertext and this cipher differ in {name}")
         return header.senders
 
     def precompute(self, span: Span, senders: int | None, budget: int) -> None:  # noqa: B027

@@ -1,14 +1,12 @@
 """Ciphertexts and their wire format, which docs/wire-format.md specifies."""
 
 import struct
-import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 from federatedml.errors import DataError, FormatError, KeyMismatchError
-from federatedml.kernel import Array
-from federatedml.secureprotol.prf import Keystream
+from federatedml.kernel import Array, Masks, crc32
 from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members, purpose
 
 Buffer = bytes | bytearray | memoryview
@@ -96,7 +94,7 @@ class Sealed(ABC):
         """These values at `places` in a longer vector, so that sparse uploads line up."""
         return type(self)(self.header._replace(length=length), self.widen_body(places, length))
 
-    def masked(self, plus: Sequence[Keystream], minus: Sequence[Keystream]) -> "Sealed":
+    def masked(self, masks: Masks) -> "Sealed":
         """With further masks on a dense span. Only a scheme that `has_masks` takes them."""
         raise NotImplementedError
 
@@ -118,7 +116,7 @@ class Sealed(ABC):
 def checksum(parts: Iterable[Buffer]) -> bytes:
     crc = 0
     for part in parts:
-        crc = zlib.crc32(part, crc)
+        crc = crc32(part, crc)
     return crc.to_bytes(4, "little")
 
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from federatedml import PeerError
 from federatedml.encoding import Layout
-from federatedml.encoding._topk import select
 from federatedml.framework.arbiter import _attendance
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Here, Offer, Piece, Roster, Snapshot, Total
 from federatedml.secureprotol.span import Stream
+from tests.encoding.top import select
 from tests.framework.memory import TENSORS, Died, federate, gaussian, pause, step_of
 
 TIMEOUT = 60
@@ -33,7 +33,7 @@ class Stall:
         self.who, self.at, self.until, self.go = who, (*step, round_index), until, threading.Event()
 
     def __call__(self, sender, receiver, message):
-        if step_of(message) in [(Total, Stream.LOSS.of_attempt(attempt), self.until) for attempt in (0, 1)]:
+        if step_of(message) in [(Total, Stream.LOSS.of_upload(attempt), self.until) for attempt in (0, 1)]:
             self.go.set()
         if sender == self.who and step_of(message) == self.at:
             assert pause(100 * TIMEOUT, self.go.is_set)
@@ -93,7 +93,7 @@ def test_a_heavy_client_that_drops_out_does_not_drown_the_others(args, heavy_sam
 
 
 def test_clients_may_drop_out_of_a_round_that_is_being_done_again():
-    first, second = dies({0}, STEPS[2]), dies({4}, (Offer, Stream.LOSS.of_attempt(1)))
+    first, second = dies({0}, STEPS[2]), dies({4}, (Offer, Stream.LOSS.of_upload(1)))
     run = federate(5, 2, intercept=lambda *sent: first(*sent) or second(*sent), min_clients=3, check=False)
     assert (set(run.errors), run.records[1][2].participants) == ({0, 4}, (1, 2, 3))
     assert run.error(2, client=1) < 1e-3

@@ -8,10 +8,9 @@ import numpy as np
 
 from federatedml.framework.client._exchange import Exchange
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Piece, Seed, Total, as_numbers
+from federatedml.framework.wire import Piece, Seed, Total
 from federatedml.kernel import RowSums, pack, unpack
 from federatedml.secureprotol.blinds import Blinds
-from federatedml.secureprotol.prf import derive
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 COLLUDER = 1
@@ -80,8 +79,8 @@ class Coalition:
         colluder, shown = self.exchanges[COLLUDER]._session, self.exchanges[sender]
         if not colluder.plan.verdict.pairwise or COLLUDER not in shown._among:
             return piece.ciphertext
-        seed = derive(colluder._pairs[sender], "pair-seed", shown._session.transcript + as_numbers(shown._among))
-        return (Blinds(minus=[seed]) if sender < COLLUDER else Blinds(plus=[seed])).on(piece.ciphertext, 0)[0]
+        side, view = "minus" if sender < COLLUDER else "plus", shown._session.pair_seeds(shown._among).view
+        return Blinds(**{side: [colluder._pairs[sender]]}, view=view).on(piece.ciphertext, 0)[0]
 
     def _read(self, sealed):
         header = sealed.header

@@ -115,8 +115,8 @@ def test_anything_else_that_differs_for_one_client_keeps_every_sum_closed(figure
 def test_one_huge_range_for_everyone(is_defended, monkeypatch):
     size, honest = 200 * ROW, (0, 2, 3, 4, 5)
 
-    def seeded(plan, ranges, weight, seed):
-        return Quantizer(plan.layout, ranges, weight, plan.settings.bits, plan.clients, seed)
+    def seeded(plan, layout, ranges, weight, seed):
+        return Quantizer(layout, ranges, weight, plan.settings.bits, plan.clients, seed)
 
     def cheat(coalition, sender, receiver, message):
         is_opening = step_of(message) == (Total, Stream.RANGES, 1)

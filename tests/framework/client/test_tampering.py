@@ -137,7 +137,7 @@ class TwoSums:
             return None if (victim, (Here, None, self.round + 1)) in self.seen else LOST
         if receiver != victim or not step or step[1:] == (Stream.RANGES, self.round) or step[2] != self.round:
             return None
-        if step[:2] == (Total, Stream.LOSS.of_attempt(1)):
+        if step[:2] == (Total, Stream.LOSS.of_upload(1)):
             return self.sum_of(Offer, Stream.LOSS, message)
         return self.sum_of(Piece, Stream.UPDATE, message) if step[0] is Piece else LOST
 

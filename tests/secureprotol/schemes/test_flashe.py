@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from federatedml import ConfigError, DataError, FormatError, MaskReuseError
+from federatedml.kernel import summed
 from federatedml.secureprotol import Ciphertext, FlasheEncrypt, PrivacyKey
 from federatedml.secureprotol.schemes import dense_terms
 from federatedml.secureprotol.span import Masking, Span, Stream, bitmap
@@ -70,11 +71,14 @@ def test_agrees_with_the_papers_equations(bits, clients, length, round_index, ma
 def test_masks_depend_on_the_coordinate_and_not_on_blocks_or_pieces(bits):
     key, length = cipher().get_privacy_key(), 200_000
     whole = cipher(3, bits, key)._scheme
-    masks = np.concatenate([(a - b).copy() for _, a, b in whole._mask_blocks(Span(Stream.UPDATE, 7, 0, length), None)])
-    [(_, a, b)] = whole._mask_blocks(Span(Stream.UPDATE, 7, 131_072, 100), None)
-    assert ((a - b) == masks[131_072:131_172]).all()
+
+    def masks_of(span):
+        return summed(whole._masks(span, None), span.length, whole._lane)
+
+    masks = masks_of(Span(Stream.UPDATE, 7, 0, length))
+    assert (masks_of(Span(Stream.UPDATE, 7, 131_072, 100)) == masks[131_072:131_172]).all()
     places = np.array([0, 1, 32_767, 32_768, 65_535, 65_536, 65_537, length - 1])
-    [(_, sparse, _)] = whole._mask_blocks(Span(Stream.UPDATE, 7, 0, length, positions={3: places}), None)
+    sparse = masks_of(Span(Stream.UPDATE, 7, 0, length, positions={3: places}))
     expected = [paper.mask(secret_of(key), 7, 3, d, bits, "double") % 2**bits for d in places.tolist()]
     assert [mask % 2**bits for mask in masks[places].tolist()] == expected
     assert [mask % 2**bits for mask in sparse.tolist()] == expected
@@ -114,7 +118,7 @@ def test_streams_have_masks_of_their_own():
 def test_precomputed_masks_stay_within_their_budget():
     made = cipher()._scheme
     for start in range(0, 10 * 1024, 1024):
-        made.precompute(Span(Stream.UPDATE, 1, start, 1024), None, budget=3 * 4096)
+        made.precompute(Span(Stream.UPDATE, 1, start, 1024), 0b101, budget=3 * 4096)
     assert sum(mask.nbytes for mask in made._ready.values()) == 3 * 4096
     made.forget(1)
     assert not made._ready

@@ -1,0 +1,143 @@
+/* AES-256 over counters, on the processor's own instructions. There is no software AES here: where there are none,
+ * or until `use_aes` has picked some, any call with a key is refused. */
+#include "kernel.h"
+
+typedef void keystream_loop(const schedule *keys, int sign, uint64_t block, size blocks, uint32_t *tile,
+                            uintptr_t ahead);
+static keystream_loop *chosen;
+
+#ifdef __x86_64__
+#include <cpuid.h>
+#include <immintrin.h>
+
+#define AES_NI __attribute__((target("aes")))
+#define ROUND_KEY(keys, round) _mm_loadu_si128((const __m128i *)(keys)->bytes[round])
+#define ABREAST 8 /* registers, which is as many as the instruction's latency can hide */
+
+/* FIPS 197, section 5.2: each word is the one before it, XORed into the word eight back. */
+#define EXPAND(round, constant, word)                                                           \
+    back = ROUND_KEY(keys, round - 2);                                                          \
+    back ^= _mm_slli_si128(back, 4);                                                            \
+    back ^= _mm_slli_si128(back, 8);                                                            \
+    back ^= _mm_shuffle_epi32(_mm_aeskeygenassist_si128(ROUND_KEY(keys, round - 1), constant), word); \
+    _mm_storeu_si128((__m128i *)keys->bytes[round], back)
+#define EXPAND_TWO(round, constant) EXPAND(round, constant, 0xff); EXPAND(round + 1, 0, 0xaa)
+
+AES_NI static void expand(const u8 *key, schedule *keys) {
+    __m128i back;
+    memcpy(keys->bytes, key, 32);
+    EXPAND_TWO(2, 1); EXPAND_TWO(4, 2); EXPAND_TWO(6, 4); EXPAND_TWO(8, 8); EXPAND_TWO(10, 16); EXPAND_TWO(12, 32);
+    EXPAND(14, 64, 0xff);
+}
+
+/* One loop for every width of register. It may run on past `blocks`, but never past a tile. */
+#define KEYSTREAM_LOOP(name, features, vector, broadcast, round, last_round)                           \
+    __attribute__((target(features))) static void name(const schedule *keys, int sign, uint64_t block, \
+                                                       size blocks, uint32_t *tile, uintptr_t ahead) { \
+        typedef uint32_t lanes __attribute__((vector_size(sizeof(vector)), may_alias));                \
+        enum { WIDTH = sizeof(vector) / 16 };                                                          \
+        vector counters = {0}, step = {0}, state[ABREAST];                                             \
+        EACH(w, WIDTH) counters[2 * w] = (long long)(block + w), step[2 * w] = WIDTH;                  \
+        for (lanes *out = (lanes *)tile; blocks > 0; blocks -= ABREAST * WIDTH, out += ABREAST) {      \
+            if (ahead) EACH(line, 2 * WIDTH) __builtin_prefetch((void *)ahead), ahead += 64;           \
+            vector key = broadcast(ROUND_KEY(keys, 0));                                                \
+            EACH(j, ABREAST) state[j] = counters ^ key, counters += step;                              \
+            for (int r = 1; r < 14; r++) {                                                             \
+                key = broadcast(ROUND_KEY(keys, r));                                                   \
+                EACH(j, ABREAST) state[j] = round(state[j], key);                                      \
+            }                                                                                          \
+            key = broadcast(ROUND_KEY(keys, 14));                                                      \
+            if (sign > 0) EACH(j, ABREAST) out[j] += (lanes)last_round(state[j], key);                 \
+            else EACH(j, ABREAST) out[j] -= (lanes)last_round(state[j], key);                          \
+        }                                                                                              \
+    }
+
+KEYSTREAM_LOOP(at_128, "aes", __m128i, , _mm_aesenc_si128, _mm_aesenclast_si128)
+KEYSTREAM_LOOP(at_256, "aes,vaes,avx2", __m256i, _mm256_broadcastsi128_si256, _mm256_aesenc_epi128,
+               _mm256_aesenclast_epi128)
+KEYSTREAM_LOOP(at_512, "aes,vaes,avx512f", __m512i, _mm512_broadcast_i32x4, _mm512_aesenc_epi128,
+               _mm512_aesenclast_epi128)
+
+AES_NI void encrypt_blocks(const schedule *keys, size count, u8 *blocks) {
+    for (; count > 0; count -= ABREAST, blocks += 16 * ABREAST) {
+        __m128i state[ABREAST];
+        EACH(j, ABREAST) state[j] = _mm_loadu_si128((__m128i *)blocks + MIN(j, count - 1)) ^ ROUND_KEY(keys, 0);
+        for (int r = 1; r < 14; r++) EACH(j, ABREAST) state[j] = _mm_aesenc_si128(state[j], ROUND_KEY(keys, r));
+        EACH(j, ABREAST) state[j] = _mm_aesenclast_si128(state[j], ROUND_KEY(keys, 14));
+        EACH(j, ABREAST) if (j < count) _mm_storeu_si128((__m128i *)blocks + j, state[j]);
+    }
+}
+
+static keystream_loop *loop_of(int width) {
+    unsigned a, b, c = 0, d;
+    int has_vaes = __get_cpuid_count(7, 0, &a, &b, &c, &d) && c & bit_VAES;
+    if (!__builtin_cpu_supports("aes")) return NULL;
+    if (width == 512 && has_vaes && __builtin_cpu_supports("avx512f")) return at_512;
+    if (width == 256 && has_vaes && __builtin_cpu_supports("avx2")) return at_256;
+    return width == 128 ? at_128 : NULL;
+}
+#else
+static void expand(const u8 *Py_UNUSED(key), schedule *Py_UNUSED(keys)) { abort(); }
+void encrypt_blocks(const schedule *Py_UNUSED(keys), size Py_UNUSED(count), u8 *Py_UNUSED(blocks)) { abort(); }
+static keystream_loop *loop_of(int Py_UNUSED(width)) { return NULL; }
+#endif
+
+int masks_fit(masks *m, size length) {
+    m->count = m->keys.len / 32, m->schedules = NULL;
+    if (m->keys.len % 32 || m->added < 0 || m->added > m->count || m->start < 0 || m->start % 4) return 0;
+    if (m->start > PY_SSIZE_T_MAX / 2 || (m->ready.buf && m->ready.len != 4 * length)) return 0;
+    if (m->count && (!chosen || !(m->schedules = PyMem_RawCalloc(m->count, sizeof(schedule))))) return 0;
+    EACH(k, m->count) expand((const u8 *)m->keys.buf + 32 * k, &m->schedules[k]);
+    return 1;
+}
+
+void release_masks(masks *m) {
+    static void *(*const volatile wipe)(void *, int, size_t) = memset; /* which the compiler cannot leave out */
+    if (m->schedules) wipe(m->schedules, 0, m->count * sizeof(schedule));
+    PyMem_RawFree(m->schedules);
+    PyBuffer_Release(&m->keys);
+    PyBuffer_Release(&m->ready);
+}
+
+void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead) {
+    chosen(keys, sign, (uint64_t)coordinate / 4, (n + 3) / 4, tile, ahead);
+}
+
+VECTORIZED static void add_ready(const u32 *ready, size n, uint32_t *restrict tile) { EACH(i, n) tile[i] += ready[i]; }
+
+void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other) {
+    if (m->ready.buf) add_ready((const u32 *)m->ready.buf + at, n, tile);
+    EACH(k, m->count)
+        add_keystream(&m->schedules[k], k < m->added ? 1 : -1, m->start + at, n, tile, k > 1 ? 0 : k ? other : ahead);
+}
+
+static void run_masks(const masks *m, size length, u32 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        memset(tile, 0, sizeof tile);
+        add_masks(m, at, n, tile, (uintptr_t)(out + at), 0);
+        memcpy(out + at, tile, 4 * n);
+    }
+}
+
+FUNCTION(use_aes) {
+    int width;
+    PARSE("i", &width);
+    return PyBool_FromLong((chosen = loop_of(width)) != NULL);
+}
+
+FUNCTION(sum_masks) {
+    Py_buffer b[1];
+    masks m;
+    PARSE(MASKS "w*", INTO(m), &b[0]);
+    RUN_MASKED(b[0].len / 4, b[0].len % 4 == 0, run_masks(&m, b[0].len / 4, b[0].buf));
+}
+
+FUNCTION(encrypt) {
+    Py_buffer b[1];
+    masks m;
+    PARSE(MASKS "w*", INTO(m), &b[0]);
+    RUN_MASKED(0, m.count == 1 && b[0].len % 16 == 0, encrypt_blocks(m.schedules, b[0].len / 16, b[0].buf));
+}
+
+PyMethodDef aes_methods[] = {METHOD(use_aes), METHOD(sum_masks), METHOD(encrypt), {NULL, NULL, 0, NULL}};

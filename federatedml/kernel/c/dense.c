@@ -1,0 +1,277 @@
+/* Whole vectors to the wire and back, fused over tiles that stay in the L1 cache. */
+#include "planes.h"
+
+#define SIGNED(value, bits) ((int32_t)((value) << (32 - (bits))) >> (32 - (bits)))
+
+/* ---- One tile, to and from floats and into its tag. `at` is a multiple of ROW. ---- */
+
+/* Segments end at `ends`, and have a factor each. `next` never passes the segment that is asked for. */
+typedef struct { const i64 *ends; const f32 *factors; size next; } segments;
+
+INLINE size segment_stop(segments *s, size at, size limit) {
+    while (s->ends[s->next] <= at) s->next++;
+    return MIN(s->ends[s->next], limit);
+}
+
+/* A dither has ROW values, which repeat, or one for every value. `tile` has those of this tile as floats. */
+typedef struct { const u16 *values; size length; float tile[ROW]; } dithering;
+
+INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, dithering *d, i32 *restrict tile) {
+    float *restrict dither = d->tile;
+    if (!at || d->length != ROW) EACH(i, n) dither[i] = ((float)d->values[at + i] + 0.5f) * 0x1p-16f;
+    for (size from = 0, to; from < n; from = to) {
+        to = segment_stop(s, at + from, at + n) - at;
+        float scale = s->factors[s->next];
+        for (size i = from; i < to; i++) {
+            tile[i] = (int32_t)__builtin_floorf(values[at + i] * scale + dither[i]);
+        }
+    }
+}
+
+INLINE void dequantize_tile(const i32 *restrict tile, segments *s, size at, size n, f32 *restrict out) {
+    for (size from = 0, to; from < n; from = to) {
+        to = segment_stop(s, at + from, at + n) - at;
+        float step = s->factors[s->next];
+        for (size i = from; i < to; i++) out[at + i] = (float)tile[i] * step;
+    }
+}
+
+INLINE void sum_tile(const i32 *tile, size at, size n, const i32 *weights, i64 *sums) {
+    uint64_t first = 0, second = 0;
+    if (BY_HAND(n, sum_avx2(tile, weights, sums + 2 * (at / ROW)))) return;
+    EACH(i, n) {
+        first += (uint64_t)((int64_t)tile[i] * weights[i]);
+        second += (uint64_t)((int64_t)tile[i] * weights[ROW + i]);
+    }
+    sums[2 * (at / ROW)] = (int64_t)first;
+    sums[2 * (at / ROW) + 1] = (int64_t)second;
+}
+
+/* ---- The loops ---- */
+
+/* What a loop will soon need: this tile of a vector, the next one, and this tile of the widest plane. */
+#define HERE(vector) (uintptr_t)(vector + at)
+#define AFTER(vector) (uintptr_t)(vector + at + n)
+#define PLANE(packed) (uintptr_t)(packed + at * (1 << (31 - __builtin_clz(bits))) / 8)
+
+/* Without its sign, a float orders like its bits, with NaN above infinity. */
+VECTORIZED static void run_peaks(const u32 *values, const i64 *ends, size count, u32 *out) {
+    size start = 0;
+    EACH(s, count) {
+        uint32_t peak = 0;
+        for (size i = start; i < ends[s]; i++) {
+            uint32_t magnitude = values[i] & 0x7fffffff;
+            peak = magnitude > peak ? magnitude : peak;
+        }
+        out[s] = peak;
+        start = ends[s];
+    }
+}
+
+VECTORIZED static void run_quantize(const f32 *values, size count, segments s, dithering dither, i32 *out) {
+    TILES(at, n, count) quantize_tile(values, &s, at, n, &dither, out + at);
+}
+
+VECTORIZED static void run_dequantize(const i32 *values, size count, segments s, f32 *out) {
+    TILES(at, n, count) dequantize_tile(values + at, &s, at, n, out);
+}
+
+VECTORIZED static void run_row_sums(const i32 *values, size count, const i32 *weights, i64 *out) {
+    TILES(at, n, count) sum_tile(values + at, at, n, weights, out);
+}
+
+VECTORIZED static void run_mask_and_pack(const u32 *values, size length, const masks *m, int bits, u8 *out) {
+    TILE(tile) = {0};
+    TILES(at, n, length) {
+        memcpy(tile, values + at, 4 * n);
+        add_masks(m, at, n, tile, AFTER(values), PLANE(out));
+        pack_tile(tile, n, bits, length, at, out);
+    }
+}
+
+VECTORIZED static void run_unpack_and_mask(const u8 *packed, size length, const masks *m, int bits, i32 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        memset(tile, 0, sizeof tile);
+        add_masks(m, at, n, tile, HERE(out), PLANE(packed));
+        unpack_tile(packed, n, bits, length, at, tile);
+        EACH(i, n) out[at + i] = SIGNED(tile[i], bits);
+    }
+}
+
+VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, const masks *m, int bits, size length, u8 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        memset(tile, 0, sizeof tile);
+        add_masks(m, at, n, tile, PLANE(left), PLANE(out));
+        unpack_tile(left, n, bits, length, at, tile);
+        if (right) unpack_tile(right, n, bits, length, at, tile);
+        pack_tile(tile, n, bits, length, at, out);
+    }
+}
+
+/* Floats to wire bytes in one pass: round, tag, mask, pack. */
+VECTORIZED static void run_seal(const f32 *values, size length, segments s, dithering dither, const i32 *weights,
+                                i64 *sums, const masks *m, int bits, u8 *out) {
+    TILE(tile) = {0};
+    TILES(at, n, length) {
+        quantize_tile(values, &s, at, n, &dither, (i32 *)tile);
+        if (weights) sum_tile((i32 *)tile, at, n, weights, sums);
+        add_masks(m, at, n, tile, AFTER(values), PLANE(out));
+        pack_tile(tile, n, bits, length, at, out);
+    }
+}
+
+/* And back: unmask, unpack, tag, scale. */
+VECTORIZED static void run_open(const u8 *packed, size length, segments s, const i32 *weights, i64 *sums,
+                                const masks *m, int bits, f32 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        memset(tile, 0, sizeof tile);
+        add_masks(m, at, n, tile, HERE(out), PLANE(packed));
+        unpack_tile(packed, n, bits, length, at, tile);
+        EACH(i, n) tile[i] = (uint32_t)SIGNED(tile[i], bits);
+        if (weights) sum_tile((i32 *)tile, at, n, weights, sums);
+        dequantize_tile((i32 *)tile, &s, at, n, out);
+    }
+}
+
+VECTORIZED static void run_narrow(const u64 *values, size length, u64 *seen, u32 *out) {
+    uint64_t all = 0;
+    EACH(i, length) all |= values[i], out[i] = (uint32_t)values[i];
+    *seen = all;
+}
+
+/* Rank-one terms are added in order, and each product is rounded, so that every machine gets the same bits. */
+VECTORIZED static void run_outer_sum(const f32 *left, const f32 *right, size rank, size rows, size columns, f32 *out) {
+    EACH(row, rows) TILES(at, n, columns) {
+        f32 *restrict tile = out + row * columns + at;
+        EACH(i, n) tile[i] = left[row] * right[at + i];
+        for (size k = 1; k < rank; k++) {
+            float factor = left[k * rows + row];
+            EACH(i, n) tile[i] += factor * right[k * columns + at + i];
+        }
+    }
+}
+
+/* ---- Python ---- */
+
+static int segments_fit(const Py_buffer *ends, const Py_buffer *per_segment, const Py_buffer *values) {
+    int64_t last = 0;
+    if (ends->len % 8 || ends->len != 2 * per_segment->len || values->len % 4) return 0;
+    EACH(s, ends->len / 8) {
+        if (((const i64 *)ends->buf)[s] < last) return 0;
+        last = ((const i64 *)ends->buf)[s];
+    }
+    return last == values->len / 4;
+}
+
+static int dither_fits(const Py_buffer *dither, const Py_buffer *values) {
+    return dither->len == 2 * ROW || 2 * dither->len == values->len;
+}
+
+static int sums_fit(const Py_buffer *weights, const Py_buffer *sums, size length) {
+    return weights->len == 8 * ROW && sums->len == 16 * ((length + ROW - 1) / ROW);
+}
+
+/* The arguments that the fused loops share: floats, ends, factors, weights, sums and packed values. */
+static int fused_fits(const Py_buffer *b, int bits) {
+    return segments_fit(&b[1], &b[2], &b[0]) && (!b[3].buf || sums_fit(&b[3], &b[4], b[0].len / 4)) &&
+           packed_fits(&b[5], bits, b[0].len / 4);
+}
+
+#define SEGMENTS ((segments){b[1].buf, b[2].buf, 0})
+#define DITHER(buffer) ((dithering){.values = (buffer).buf, .length = (buffer).len / 2})
+
+FUNCTION(peaks) {
+    Py_buffer b[3];
+    PARSE("y*y*w*", &b[0], &b[1], &b[2]);
+    RUN_IF(segments_fit(&b[1], &b[2], &b[0]), run_peaks(b[0].buf, b[1].buf, b[1].len / 8, b[2].buf));
+}
+
+FUNCTION(quantize) {
+    Py_buffer b[5];
+    PARSE("y*y*y*y*w*", &b[0], &b[1], &b[2], &b[3], &b[4]);
+    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && dither_fits(&b[3], &b[0]) && b[4].len == b[0].len,
+           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[3]), b[4].buf));
+}
+
+FUNCTION(dequantize) {
+    Py_buffer b[4];
+    PARSE("y*y*y*w*", &b[0], &b[1], &b[2], &b[3]);
+    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && b[3].len == b[0].len,
+           run_dequantize(b[0].buf, b[0].len / 4, SEGMENTS, b[3].buf));
+}
+
+FUNCTION(row_sums) {
+    Py_buffer b[3];
+    PARSE("y*y*w*", &b[0], &b[1], &b[2]);
+    RUN_IF(b[0].len % 4 == 0 && sums_fit(&b[1], &b[2], b[0].len / 4),
+           run_row_sums(b[0].buf, b[0].len / 4, b[1].buf, b[2].buf));
+}
+
+FUNCTION(mask_and_pack) {
+    Py_buffer b[2];
+    masks m;
+    int bits;
+    PARSE("y*" MASKS "iw*", &b[0], INTO(m), &bits, &b[1]);
+    size length = b[0].len / 4;
+    RUN_MASKED(length, packed_fits(&b[1], bits, length), run_mask_and_pack(b[0].buf, length, &m, bits, b[1].buf));
+}
+
+FUNCTION(unpack_and_mask) {
+    Py_buffer b[2];
+    masks m;
+    int bits;
+    PARSE("y*" MASKS "iw*", &b[0], INTO(m), &bits, &b[1]);
+    size length = b[1].len / 4;
+    RUN_MASKED(length, packed_fits(&b[0], bits, length), run_unpack_and_mask(b[0].buf, length, &m, bits, b[1].buf));
+}
+
+FUNCTION(add_packed) {
+    Py_buffer b[3];
+    masks m;
+    int bits;
+    size length;
+    PARSE("y*z*" MASKS "inw*", &b[0], &b[1], INTO(m), &bits, &length, &b[2]);
+    int fits = packed_fits(&b[0], bits, length) && (!b[1].buf || b[1].len == b[0].len) && b[2].len == b[0].len;
+    RUN_MASKED(fits ? length : 0, fits, run_add_packed(b[0].buf, b[1].buf, &m, bits, length, b[2].buf));
+}
+
+FUNCTION(seal_floats) {
+    Py_buffer b[7];
+    masks m;
+    int bits;
+    PARSE("y*y*y*y*z*w*" MASKS "iw*", &b[0], &b[1], &b[2], &b[6], &b[3], &b[4], INTO(m), &bits, &b[5]);
+    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && dither_fits(&b[6], &b[0]),
+               run_seal(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[6]), b[3].buf, b[4].buf, &m, bits, b[5].buf));
+}
+
+FUNCTION(open_floats) {
+    Py_buffer b[6];
+    masks m;
+    int bits;
+    PARSE("y*y*y*z*w*" MASKS "iw*", &b[5], &b[1], &b[2], &b[3], &b[4], INTO(m), &bits, &b[0]);
+    RUN_MASKED(b[0].len / 4, fused_fits(b, bits),
+               run_open(b[5].buf, b[0].len / 4, SEGMENTS, b[3].buf, b[4].buf, &m, bits, b[0].buf));
+}
+
+FUNCTION(narrow) {
+    Py_buffer b[3];
+    PARSE("y*w*w*", &b[0], &b[1], &b[2]);
+    RUN_IF(b[1].len == 8 && b[0].len == 2 * b[2].len, run_narrow(b[0].buf, b[0].len / 8, b[1].buf, b[2].buf));
+}
+
+FUNCTION(outer_sum) {
+    Py_buffer b[3];
+    size rank, values;
+    PARSE("y*y*nw*", &b[0], &b[1], &rank, &b[2]);
+    size rows = rank > 0 ? b[0].len / 4 / rank : 0, columns = rank > 0 ? b[1].len / 4 / rank : 0;
+    RUN_IF(rank > 0 && !__builtin_mul_overflow(rows, columns, &values) && values == b[2].len / 4,
+           run_outer_sum(b[0].buf, b[1].buf, rank, rows, columns, b[2].buf));
+}
+
+PyMethodDef dense_methods[] = {
+    METHOD(peaks),           METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
+    METHOD(unpack_and_mask), METHOD(add_packed), METHOD(seal_floats), METHOD(open_floats), METHOD(narrow),
+    METHOD(outer_sum),       {NULL, NULL, 0, NULL}};

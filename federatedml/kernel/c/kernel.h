@@ -1,0 +1,81 @@
+/* The inner loops for float32 and 32-bit lanes. Each file here has a NumPy twin that gives the same bytes.
+ *
+ * But for AES, the checksum and avx2.h, the loops are plain C for the compiler to vectorize, once for each instruction
+ * set; the loader picks one for the processor. Build with -ffp-contract=off, so that rounding matches NumPy's.
+ * Every size is checked before a loop runs, which it does without the GIL. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdint.h>
+#include <string.h>
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "big-endian machines use the NumPy path"
+#endif
+
+#ifndef VECTORIZED
+#if !defined(__x86_64__) || !defined(__GLIBC__) || defined(__clang__)
+#define VECTORIZED
+#elif __GNUC__ >= 12
+#define VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define VECTORIZED __attribute__((target_clones("avx2", "default")))
+#endif
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define EACH(i, n) for (size i = 0; i < (n); i++)
+#define ROW 1024
+
+typedef Py_ssize_t size;
+/* Buffers come from Python at any alignment. */
+typedef uint8_t u8;
+typedef uint16_t __attribute__((aligned(1), may_alias)) u16;
+typedef uint32_t __attribute__((aligned(1), may_alias)) u32;
+typedef uint64_t __attribute__((aligned(1), may_alias)) u64;
+typedef int32_t __attribute__((aligned(1), may_alias)) i32;
+typedef int64_t __attribute__((aligned(1), may_alias)) i64;
+typedef float __attribute__((aligned(1), may_alias)) f32;
+
+typedef double __attribute__((aligned(1), may_alias)) f64;
+
+#define TILES(at, n, count) for (size at = 0, n; n = MIN(ROW, (count) - at), n > 0; at += ROW)
+#define TILE(name) uint32_t name[ROW] __attribute__((aligned(64)))
+
+INLINE size plane_size(size length, int width) { return (length * width + 7) / 8; }
+
+/* ---- aes.c ---- */
+
+typedef struct { uint8_t bytes[15][16]; } schedule;
+
+/* A `Masks` of masks.py, with its keys expanded. */
+typedef struct { Py_buffer keys, ready; size added, start, count; schedule *schedules; } masks;
+
+int masks_fit(masks *m, size length); /* and expands the keys */
+void release_masks(masks *m);         /* and wipes them */
+/* Each covers a whole tile, but only the first `n` values count. `at` is a multiple of ROW. */
+void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead);
+/* AES leaves the memory idle, so meanwhile it fetches a tile's worth from each of two addresses, which may be 0. */
+void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other);
+void encrypt_blocks(const schedule *keys, size count, u8 *blocks);
+
+/* ---- Python ---- */
+
+extern PyMethodDef aes_methods[], dense_methods[], sparse_methods[], figure_methods[], checksum_methods[];
+
+#define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
+#define METHOD(name) {#name, name, METH_VARARGS, NULL}
+#define PARSE(format, ...) if (!PyArg_ParseTuple(args, format, __VA_ARGS__)) return NULL
+#define MASKS "(y*nnz*)"
+#define INTO(m) &m.keys, &m.added, &m.start, &m.ready
+
+/* These release the buffers `b`, and the masks `m`. */
+#define RUN(fits, loop, cleanup)                                                      \
+    int ok = (fits);                                                                  \
+    if (ok) { Py_BEGIN_ALLOW_THREADS loop; Py_END_ALLOW_THREADS }                     \
+    cleanup;                                                                          \
+    EACH(k, (size)(sizeof b / sizeof *b)) PyBuffer_Release(&b[k]);                    \
+    if (!ok) return PyErr_Format(PyExc_ValueError, "%s: sizes do not fit", __func__); \
+    Py_RETURN_NONE
+#define RUN_IF(fits, loop) RUN(fits, loop, )
+#define RUN_MASKED(length, fits, loop) RUN(masks_fit(&m, length) && (fits), loop, release_masks(&m))

@@ -1,0 +1,46 @@
+"""Long numbers: the digits of side sums, and the tag's arithmetic modulo a prime.
+
+A number is `digits` digits of `bits` bits, the lowest first, each with a sign. A carry out of the last is lost.
+"""
+
+import operator
+
+import numpy as np
+
+from federatedml.kernel.reference.masks import Array, Masks, sum_masks
+
+PRIME = 2**61 - 1
+
+
+def digit_sums(masks: Masks, bits: int, out: Array) -> None:
+    """Each keystream gives a random digit for every coordinate. This is their sum, with nothing carried."""
+    out[:], term = 0, np.empty(len(out), "<u4")
+    for one, sign in masks.terms():
+        sum_masks(one, term)
+        out += sign * (term >> (32 - bits)).astype(np.int64)
+
+
+def split_digits(values: Array, share: Array | None, bits: int, digits: int, out: Array) -> None:
+    """Of whole floats, plus the numbers whose digits are in `share`."""
+    from_place = np.floor(np.ldexp(values[:, None], -bits * np.arange(digits + 1, dtype=np.int32)))
+    own = (from_place[:, :-1] - from_place[:, 1:] * 2.0**bits).astype(np.int64).ravel()
+    out[:] = _carried(own if share is None else own + share, bits, digits).ravel()
+
+
+def join_digits(sums: Array, bits: int, digits: int, out: Array) -> None:
+    out[:] = 0
+    for place in _carried(sums, bits, digits).T[::-1]:
+        out[:] = out * 2.0**bits + place
+
+
+def inner_product(values: Array, coefficients: Array, out: Array) -> None:
+    out[0] = sum(map(operator.mul, values.ravel().tolist(), coefficients.tolist())) % PRIME
+
+
+def _carried(sums: Array, bits: int, digits: int) -> Array:
+    """A row for each number, in the only digits that it has."""
+    rows, half = sums.astype(np.int64).reshape(-1, digits), 1 << (bits - 1)
+    rows += half
+    for place in range(1, digits):
+        rows[:, place] += rows[:, place - 1] >> bits
+    return np.asarray((rows & (2 * half - 1)) - half)
