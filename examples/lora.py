@@ -24,9 +24,14 @@ def rows_of(text: bytes) -> torch.Tensor:
 def prepare(folder: Path) -> None:
     torch.manual_seed(0)
     size = {"vocab_size": 256, "n_positions": 64, "n_embd": 64, "n_layer": 2, "n_head": 2}
-    base = GPT2LMHeadModel(GPT2Config(**size, bos_token_id=0, eos_token_id=0))
-    optimizer, rows = torch.optim.Adam(base.parameters(), 3e-3), rows_of((ROOT / "LICENSE").read_bytes())
-    for _ in range(100):
+    base = GPT2LMHeadModel(
+        GPT2Config(**size, bos_token_id=0, eos_token_id=0, attn_pdrop=0, resid_pdrop=0, embd_pdrop=0)
+    )
+    optimizer, rows = (
+        torch.optim.Adam(base.parameters(), 3e-3),
+        rows_of(b" ".join((ROOT / "LICENSE").read_bytes().split())),
+    )
+    for _ in range(300):
         batch = rows[torch.randint(len(rows), (16,))]
         optimizer.zero_grad()
         base(batch, labels=batch).loss.backward()

@@ -1,17 +1,27 @@
-"""An ordered map over threads, for work that releases the GIL."""
+"""What threads need: a count of cores, a heap, and an ordered map for work that releases the GIL."""
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
 
+_M_ARENA_MAX = -8
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def share_one_heap() -> None:
+    """For a process that is about to start many threads. glibc would give them heaps that each keep freed pieces."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def ordered_map(work: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:

@@ -55,7 +55,8 @@ class Workbench:
         spans, weight = self._plan.spans(self._round, self._plan.masking()), 1 / self._plan.clients
         if self._plan.settings.precompute:
             for span, senders in itertools.product(spans, (None, self._senders)):
-                me.scheme.precompute(span, senders, 2**62)
+                if me.scheme.gains_by_precomputing(span, senders):
+                    me.scheme.precompute(span, senders, 2**62)
 
         with watch("encrypt"):
             peaks = self._plan.layout.peaks(self._update)

@@ -8,8 +8,7 @@ import numpy as np
 from federatedml.encoding._format import Format, Memory, Selection, Stage, Sums, Update
 from federatedml.encoding._layout import Layout
 from federatedml.encoding._quantize import Codec
-from federatedml.kernel import Array, Target, loops
-from federatedml.secureprotol.prf import keystream
+from federatedml.kernel import Array, Masks, Target, fitted, flagged, loops
 from federatedml.secureprotol.span import Span
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole
@@ -41,7 +40,7 @@ class _Permuted(Selection):
     """`order` holds the coordinate at each place on the wire. Positions are places."""
 
     def __init__(self, chosen: Array, order: Array) -> None:
-        self.positions = np.flatnonzero(chosen.take(order))
+        self.positions = flagged(chosen, order)
         self.coordinates, self._order = order.take(self.positions), order
         self._encoded: Array | None = None
         self._sums: list[tuple[Span, Array]] = []
@@ -60,7 +59,7 @@ class _Permuted(Selection):
         """Restore the order."""
         total = np.zeros(len(mean), self._sums[0][1].dtype)
         for span, values in self._sums:
-            total[self._covered(span)] = values
+            loops(values, self._order).place(values, span.covered, self._order[span.start :], total)
         codec.decode(total, 0, share, mean)
 
     def _covered(self, span: Span) -> Array:
@@ -78,7 +77,7 @@ def hold_back(layout: Layout, update: Array, percent: float, held: Array) -> Arr
 
 
 def permutation(key: bytes, size: int) -> Array:
-    """The coordinate at each place of a pseudorandom order: a sort by keystream, ties by coordinate."""
-    keys = keystream(key, size, np.dtype("<u8"))
-    loops().rank(np.empty_like(keys), keys)
-    return keys.view(np.int64)
+    """The coordinate at each place of a pseudorandom order."""
+    order = np.empty(size, np.int32 if size < 2**31 else np.int64)
+    loops(order).shuffle(fitted(Masks(key, 1), 32, 2 * size), order)
+    return order

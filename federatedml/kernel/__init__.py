@@ -5,6 +5,7 @@ from federatedml.kernel._dispatch import (
     aes_path,
     crc32,
     fitted,
+    flagged,
     held_to_aes_ni,
     kernel_name,
     loops,

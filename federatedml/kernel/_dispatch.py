@@ -119,6 +119,12 @@ def unpack(packed: Array, bits: int, length: int) -> Array:
     return out
 
 
+def flagged(flags: Array, order: Array | None = None) -> Array:
+    out = np.empty(np.count_nonzero(flags), np.int64)
+    (loops() if order is None else loops(order)).find(flags, order, out)
+    return out
+
+
 def crc32(data: bytes | bytearray | memoryview, crc: int) -> int:
     """zlib's, a few times as fast."""
     if not _folds_crc or len(data) < 4096:

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from federatedml.kernel import Array
+from federatedml.kernel import Array, flagged
 
 MAX_CLIENTS = 1024
 MAX_ROUND = 2**32 - 1
@@ -60,7 +60,7 @@ class Span:
         sent = np.zeros(self.width, bool)
         for positions in self.positions.values():
             sent[positions] = True
-        return np.flatnonzero(sent)
+        return flagged(sent)
 
     @property
     def length(self) -> int:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import zlib
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -127,10 +128,27 @@ def test_the_fused_loops(length, bits, tagged, seed):
     assert results[0] == results[1]
 
 
-@given(lengths, st.sampled_from([1, 2**20, 2**64]), seeds)
-def test_ranking_even_of_keys_that_are_far_from_random(length, limit, seed):
-    keys = np.random.default_rng(seed).integers(0, limit, length, np.uint64)
-    assert sorted(both("rank", keys, np.empty_like(keys)).tolist()) == list(range(length))
+@given(lengths, seeds)
+def test_shuffling_and_the_way_back(length, seed):
+    rng = np.random.default_rng(seed)
+    words = rng.integers(0, 2**32, 2 * length, np.uint32)
+    words[:2] = words[-2:] = 2**32 - 1
+    order = both(
+        "shuffle", np.zeros(length, np.int32), Masks(rng.bytes(32), 1) if IN_USE and seed % 2 else Masks(ready=words)
+    )
+    assert sorted(order.tolist()) == list(range(length))
+    flags = rng.random(length) < 0.3
+    both("find", np.zeros(flags.sum(), np.int64), flags, None)
+    places = both("find", np.zeros(flags.sum(), np.int64), flags, order)
+    assert (both("place", np.zeros(length, np.int32), np.ones(len(places), np.int32), places, order) == flags).all()
+
+
+def test_every_order_is_as_likely():
+    rng, order = np.random.default_rng(0), np.zeros(4, np.int32)
+    seen = Counter(
+        native.shuffle(Masks(ready=rng.integers(0, 2**32, 8, "u4")), order) or order.tobytes() for _ in range(12_000)
+    )
+    assert (len(seen), min(seen.values()) > 420, max(seen.values()) < 580) == (24, True, True)
 
 
 @given(lengths, st.sampled_from([0, 1, 9]), seeds)
@@ -222,6 +240,9 @@ def test_sizes_that_do_not_fit_are_refused():
         ("open_floats", packed, np.array([8]), floats[:1], ints, ints, none, 20, floats),
         ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(7, "u2"), None, ints, none, 20, packed),
         ("row_sums", ints, ints, np.zeros(2, np.int64)),
+        ("shuffle", Masks(ready=ints), ints.copy()),
+        ("find", packed, ints, longs),
+        ("place", ints[:1], np.array([8]), ints, ints.copy()),
         ("encrypt", none, ints),
         ("mask_at", none, np.array([8]), ints),
         ("mask_at", none, np.array([-1]), ints),

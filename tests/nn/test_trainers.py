@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import torch
 from fate.components.core import Role
+from threadpoolctl import threadpool_limits
 from torch import nn
 
 from federatedml import ConfigError, FlasheError, PeerError
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, Piece, ReliableChannel, decode, encode
 from federatedml.framework.wire._frames import Pace
+from federatedml.kernel import _dispatch, kernel_name, reference
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.conf import RunnerConf
@@ -278,3 +280,19 @@ def test_a_checkpoint_resumes_with_its_optimizer_and_the_remaining_rounds(tmp_pa
     results = run(tmp_path, party, 2, party)
     assert same([results[0][0], results[1][0]])
     assert (results[0][1:], results[1][1:]) == ((5, 5 * 3), (5, 5 * 4))
+
+
+def test_clients_with_other_kernels_and_thread_counts_end_bit_identical_at_low_rank(tmp_path):
+    def client(ctx, number, emit):
+        if number == 1:
+            _dispatch._fastest = reference
+        _dispatch._WANTED = "pycryptodome" if number == 2 else ""
+        _dispatch.aes_path.cache_clear()
+        with threadpool_limits(1 + number % 2):
+            model = torch.nn.Sequential(torch.nn.Linear(8, 300), torch.nn.Linear(300, 400), torch.nn.Linear(400, 2))
+            trainer(ctx, model, rows(number), rank=2).train()
+        return state(model), (kernel_name(), _dispatch.aes_path())
+
+    results = run(tmp_path, client)
+    assert same([results[client][0] for client in range(3)])
+    assert [results[client][1] for client in (1, 2)] == [("NumPy", None), ("C", None)]

@@ -20,7 +20,7 @@ class Lookahead:
         self._link, self._session, self._plan = link, session, session.plan
         settings = self._plan.settings
         self._budget = settings.precompute_mb * 2**20 if settings.precompute else 0
-        order_bytes = 8 * self._plan.layout.size
+        order_bytes = 4 * self._plan.layout.size
         self._holds_order = self._plan.format.sends_positions and order_bytes <= self._budget
         if self._holds_order:
             self._budget -= order_bytes
@@ -57,7 +57,9 @@ class Lookahead:
             self._link.chores = deque(chore for group in groups for chore in group)
 
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
-        return (partial(self._session.scheme.precompute, span, senders, self._budget) for span in spans)
+        scheme = self._session.scheme
+        if scheme.gains_by_precomputing(spans[0], senders):
+            yield from (partial(scheme.precompute, span, senders, self._budget) for span in spans)
 
     def _next_upload(self, round_index: int) -> Iterator[Chore]:
         """A sparse round's masks depend on its update, but its permutation does not."""

@@ -11,6 +11,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 
 from federatedml.errors import FlasheError, FormatError
@@ -38,8 +39,8 @@ class Peer:
     ) -> None:
         self._engine, self._number, self._name, self._pace = engine, number, name, pace
         self._changed, self._to_push, self._to_pull = changed, threading.Condition(lock), threading.Condition(lock)
-        self._outbox, self._outbox_lanes = Spool(allowance), deque[Lane]()
-        self._copies = allowance.copies
+        self._outbox = deque[Frame]()  # each holds a whole message
+        self._turns = allowance.turns
         self._rest = Frame()  # of the message that is being cut into frames
         self._window = Window(pace, time.monotonic())
         self.progress_at = time.monotonic()
@@ -54,11 +55,10 @@ class Peer:
         self.pusher.start()
         threading.Thread(target=self._reporting, args=[self._keep_pulling], daemon=True).start()
 
-    def send(self, lane: Lane, data: bytes) -> None:
+    def send(self, lane: Lane, data: Buffer) -> None:
         if not self.is_owed:
             self.progress_at = time.monotonic()
-        self._outbox.append(data)
-        self._outbox_lanes.append(lane)
+        self._outbox.append(Frame(lane, data=memoryview(data)))
         self._to_push.notify()
 
     def ask(self, lane: Lane) -> None:
@@ -115,9 +115,8 @@ class Peer:
                 if is_last and not self._engine.is_local:
                     batches.append(self._window.add([Frame(is_cut=True)], time.monotonic()))
                 acknowledged, self._bytes_owed, self._acknowledge_at = self._received, 0, math.inf
-            for batch in batches:
-                self._push(batch, acknowledged)
-            batches.clear()
+            while batches:
+                self._push(batches.pop(0), acknowledged)
 
     @property
     def _repeat_at(self) -> float:
@@ -134,20 +133,18 @@ class Peer:
     def _frames(self) -> Iterator[Frame]:
         while self._rest.data or self._outbox:
             if not self._rest.data:
-                self._rest = Frame(self._outbox_lanes.popleft(), data=memoryview(self._outbox.popleft()))
+                self._rest = self._outbox.popleft()
             whole, size = self._rest, self._pace.frame_bytes
             is_cut = len(whole.data) > size
             self._rest = whole._replace(data=whole.data[size:]) if is_cut else Frame()
             yield Frame(whole.lane, is_cut, whole.data[:size])
 
     def _push(self, batch: Batch, acknowledged: int) -> None:
-        # Each push holds a copy of its frame, so pushers take turns. But none waits long for one that is stuck.
-        has_turn = batch.size >= self._pace.large and self._copies.acquire(timeout=self._pace.ack_delay)
-        for tag, frame in batch.tagged(acknowledged):
-            self._insist("sending", partial(self._engine.push, self._number, tag, frame))
-            del frame
-        if has_turn:
-            self._copies.release()
+        # Each push holds a copy of its frame, so pushers take turns.
+        with self._turns.taken(self._pace.ack_delay) if batch.size >= self._pace.large else nullcontext():
+            for tag, frame in batch.tagged(acknowledged):
+                self._insist("sending", partial(self._engine.push, self._number, tag, frame))
+                del frame
         if self._engine.is_local:
             with self._changed:
                 self._note_acknowledged(batch.number + 1)

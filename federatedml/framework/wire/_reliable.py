@@ -9,8 +9,9 @@ from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Engine, Lane
 from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._peer import Peer
-from federatedml.framework.wire._spool import Allowance
+from federatedml.framework.wire._spool import Allowance, Outgoing
 from federatedml.secureprotol.schemes import Buffer
+from federatedml.threads import share_one_heap
 
 _LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
 
@@ -19,9 +20,12 @@ class ReliableChannel:
     def __init__(self, engine: Engine, parties: Parties, me: int, timeout: float, pace: Pace | None = None) -> None:
         """`timeout` is for opening the engine's queues."""
         numbers = range(len(parties.clients)) if me == ARBITER else [ARBITER]
+        if me == ARBITER:
+            share_one_heap()
         for number in numbers:
             _open(engine, number, parties.name(number), timeout)
         lock, allowance = threading.Lock(), Allowance()
+        self._outgoing = Outgoing()
         self._changed = threading.Condition(lock)
         self._peers = {
             number: Peer(engine, number, parties.name(number), pace or Pace(), allowance, lock, self._changed)
@@ -29,8 +33,9 @@ class ReliableChannel:
         }
 
     def send(self, peer: int, lane: Lane, data: bytes) -> None:
+        kept = self._outgoing.keep(data)
         with self._changed:
-            self._peers[peer].send(lane, data)
+            self._peers[peer].send(lane, kept)
 
     def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         def ready() -> list[int]:

@@ -58,14 +58,16 @@ KEYSTREAM_LOOP(at_256, "aes,vaes,avx2", __m256i, _mm256_broadcastsi128_si256, _m
 KEYSTREAM_LOOP(at_512, "aes,vaes,avx512f", __m512i, _mm512_broadcast_i32x4, _mm512_aesenc_epi128,
                _mm512_aesenclast_epi128)
 
+AES_NI INLINE void encrypt_abreast(const schedule *keys, int count, u8 *blocks) {
+    __m128i state[ABREAST];
+    EACH(j, count) state[j] = _mm_loadu_si128((__m128i *)blocks + j) ^ ROUND_KEY(keys, 0);
+    for (int r = 1; r < 14; r++) EACH(j, count) state[j] = _mm_aesenc_si128(state[j], ROUND_KEY(keys, r));
+    EACH(j, count) _mm_storeu_si128((__m128i *)blocks + j, _mm_aesenclast_si128(state[j], ROUND_KEY(keys, 14)));
+}
+
 AES_NI void encrypt_blocks(const schedule *keys, size count, u8 *blocks) {
-    for (; count > 0; count -= ABREAST, blocks += 16 * ABREAST) {
-        __m128i state[ABREAST];
-        EACH(j, ABREAST) state[j] = _mm_loadu_si128((__m128i *)blocks + MIN(j, count - 1)) ^ ROUND_KEY(keys, 0);
-        for (int r = 1; r < 14; r++) EACH(j, ABREAST) state[j] = _mm_aesenc_si128(state[j], ROUND_KEY(keys, r));
-        EACH(j, ABREAST) state[j] = _mm_aesenclast_si128(state[j], ROUND_KEY(keys, 14));
-        EACH(j, ABREAST) if (j < count) _mm_storeu_si128((__m128i *)blocks + j, state[j]);
-    }
+    for (; count >= ABREAST; count -= ABREAST, blocks += 16 * ABREAST) encrypt_abreast(keys, ABREAST, blocks);
+    for (; count > 0; count--, blocks += 16) encrypt_abreast(keys, 1, blocks);
 }
 
 static keystream_loop *loop_of(int width) {

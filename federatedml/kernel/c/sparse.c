@@ -1,34 +1,20 @@
 /* What a sparse round does with each coordinate. */
 #include "kernel.h"
 
-/* Sorts distinct keys that share their top `used` bits. Random keys fall evenly into buckets by
- * their next bits, which leaves little for insertion to do. */
-static void sort_keys(u64 *keys, u64 *spare, size n, int used) {
-    if (n > 32) {
-        int bits = MIN(MIN(11, 64 - used), 63 - __builtin_clzll((uint64_t)n));
-        size next[(1 << 11) + 1], buckets = (size)1 << bits;
-        memset(next, 0, (buckets + 1) * sizeof *next);
-        EACH(i, n) next[(keys[i] << used >> (64 - bits)) + 1]++;
-        EACH(k, buckets) next[k + 1] += next[k];
-        EACH(i, n) spare[next[keys[i] << used >> (64 - bits)]++] = keys[i];
-        EACH(k, buckets) {
-            size start = k ? next[k - 1] : 0;
-            if (next[k] - start > 32) sort_keys(spare + start, keys + start, next[k] - start, used + bits);
+/* Fisher and Yates, from the front. Each swap takes two words of the masks. */
+static void run_shuffle(const masks *m, size length, i32 *out) {
+    TILE(tile);
+    uint32_t others[ROW / 2];
+    TILES(word, n, 2 * length) {
+        size at = word / 2;
+        memset(tile, 0, sizeof tile);
+        add_masks(m, word, n, tile, 0, 0);
+        EACH(i, n / 2) {
+            others[i] = (uint32_t)((double)(int64_t)(((u64 *)tile)[i] >> 11) * 0x1p-53 * (double)(at + i + 1));
+            __builtin_prefetch(out + others[i]);
         }
-        memcpy(keys, spare, 8 * n);
+        EACH(i, n / 2) out[at + i] = out[others[i]], out[others[i]] = (int32_t)(at + i);
     }
-    for (size i = 1, j; i < n; i++) {
-        uint64_t key = keys[i];
-        for (j = i; j > 0 && keys[j - 1] > key; j--) keys[j] = keys[j - 1];
-        keys[j] = key;
-    }
-}
-
-static void run_rank(u64 *keys, u64 *spare, size n) {
-    uint64_t low = UINT64_MAX >> __builtin_clzll((uint64_t)n);
-    EACH(i, n) keys[i] = (keys[i] & ~low) | (uint64_t)i;
-    sort_keys(keys, spare, n, 0);
-    EACH(i, n) keys[i] &= low;
 }
 
 #define MAGNITUDE(value) ((value) & 0x7fffffff) /* which orders a float, as its bits do */
@@ -57,7 +43,18 @@ VECTORIZED static void run_keep_largest(u32 *restrict values, size length, size 
         }
 }
 
-static int all_below(const i64 *indices, size count, size limit) {
+static void run_find(const u8 *flags, const u32 *order, size length, size count, i64 *out) {
+    for (size at = 0, found = 0; at < length && found < count; at++) {
+        size where = order ? MIN((size)order[at], length - 1) : at;
+        out[found] = at, found += flags[where] != 0;
+    }
+}
+
+static void run_place(const i32 *values, const i64 *places, size count, const u32 *order, size length, i32 *out) {
+    EACH(i, count) if (order[places[i]] < length) out[order[places[i]]] = values[i];
+}
+
+VECTORIZED static int all_below(const i64 *indices, size count, size limit) {
     int outside = 0;
     EACH(i, count) outside |= (uint64_t)indices[i] >= (uint64_t)limit;
     return !outside;
@@ -69,9 +66,12 @@ static void run_mask_at(const masks *m, const i64 *positions, size count, u32 *o
     EACH(k, m->count) for (size at = 0; at < count; at += ROW / 4) {
         size n = MIN(ROW / 4, count - at);
         uint32_t sign = k < m->added ? 1 : -1u;
-        EACH(i, n) ((u64 *)blocks[i])[0] = (uint64_t)(m->start + positions[at + i]) / 4, ((u64 *)blocks[i])[1] = 0;
+        EACH(i, n) {
+            ((u64 *)blocks[i])[0] = (uint64_t)(m->start + positions[at + i]) / 4, ((u64 *)blocks[i])[1] = 0;
+            __builtin_prefetch(out + positions[at + i]);
+        }
         encrypt_blocks(&m->schedules[k], n, (u8 *)blocks);
-        EACH(i, n) out[positions[at + i]] += sign * blocks[i][positions[at + i] % 4];
+        EACH(i, n) out[positions[at + i]] += sign * blocks[i][positions[at + i] & 3];
     }
 }
 
@@ -91,11 +91,24 @@ static void run_add_gaps(const u8 *unary, size bytes, const i32 *low, int low_bi
     while (found < count) out[found++] = -1;
 }
 
-FUNCTION(rank) {
-    Py_buffer b[2];
-    PARSE("w*w*", &b[0], &b[1]);
-    RUN_IF(b[1].len > 0 && b[1].len % 8 == 0 && b[0].len == b[1].len && b[0].buf != b[1].buf,
-           run_rank(b[1].buf, b[0].buf, b[1].len / 8));
+FUNCTION(shuffle) {
+    Py_buffer b[1];
+    masks m;
+    PARSE(MASKS "w*", INTO(m), &b[0]);
+    RUN_MASKED(b[0].len / 4 * 2, b[0].len / 4 <= INT32_MAX, run_shuffle(&m, b[0].len / 4, b[0].buf));
+}
+
+FUNCTION(find) {
+    Py_buffer b[3];
+    PARSE("y*z*w*", &b[0], &b[1], &b[2]);
+    RUN_IF(!b[1].buf || b[1].len == 4 * b[0].len, run_find(b[0].buf, b[1].buf, b[0].len, b[2].len / 8, b[2].buf));
+}
+
+FUNCTION(place) {
+    Py_buffer b[4];
+    PARSE("y*y*y*w*", &b[0], &b[1], &b[2], &b[3]);
+    RUN_IF(b[1].len == 2 * b[0].len && all_below(b[1].buf, b[1].len / 8, b[2].len / 4),
+           run_place(b[0].buf, b[1].buf, b[0].len / 4, b[2].buf, b[3].len / 4, b[3].buf));
 }
 
 FUNCTION(keep_largest) {
@@ -125,4 +138,5 @@ FUNCTION(add_gaps) {
 }
 
 PyMethodDef sparse_methods[] = {
-    METHOD(rank), METHOD(keep_largest), METHOD(mask_at), METHOD(add_gaps), {NULL, NULL, 0, NULL}};
+    METHOD(shuffle), METHOD(find), METHOD(place),
+    METHOD(keep_largest), METHOD(mask_at), METHOD(add_gaps), {NULL, NULL, 0, NULL}};

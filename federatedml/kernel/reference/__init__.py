@@ -18,4 +18,4 @@ from federatedml.kernel.reference.dense import (
 )
 from federatedml.kernel.reference.figures import digit_sums, inner_product, join_digits, split_digits
 from federatedml.kernel.reference.masks import encrypt, sum_masks
-from federatedml.kernel.reference.sparse import add_gaps, keep_largest, mask_at, rank
+from federatedml.kernel.reference.sparse import add_gaps, find, keep_largest, mask_at, place, shuffle

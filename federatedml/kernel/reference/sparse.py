@@ -2,16 +2,35 @@
 
 import numpy as np
 
-from federatedml.kernel.reference.masks import Array, Masks, encrypt
+from federatedml.kernel.reference.masks import Array, Masks, encrypt, sum_masks
 
 
-def rank(spare: Array, out: Array) -> None:
-    """Replace random 64-bit keys with their indices, in the order of the keys' high bits and then of index."""
-    low = np.uint64((1 << len(out).bit_length()) - 1)
-    out &= ~low
-    out |= np.arange(len(out), dtype=np.uint64)
-    out.sort()
-    out &= low
+def shuffle(masks: Masks, out: Array) -> None:
+    """Fisher and Yates: for i = 0, 1, 2 and so on, swap places i and j, for a j up to i from two words of the masks.
+
+    Swaps that share no place with an earlier one that is still to come are made at once.
+    """
+    sum_masks(masks, words := np.empty(2 * len(out), "<u4"))
+    out[:] = places = np.arange(len(out))
+    others = ((words.view("<u8") >> np.uint64(11)) * 2.0**-53 * (places + 1)).astype(np.int64)
+    earliest = np.empty(len(out), np.int64)
+    while len(places):
+        earliest[others] = earliest[places] = len(out)
+        np.minimum.at(earliest, others, places)
+        earliest[places] = places
+        is_free = earliest[others] == places
+        one, other = places[is_free], others[is_free]
+        out[one], out[other] = out[other], out[one]
+        places, others = places[~is_free], others[~is_free]
+
+
+def find(flags: Array, order: Array | None, out: Array) -> None:
+    """Where the flags are set, once they are in that order. `out` has room for just those."""
+    out[:] = np.flatnonzero(flags if order is None else flags.take(order))
+
+
+def place(values: Array, places: Array, order: Array, out: Array) -> None:
+    out[order[places]] = values
 
 
 def keep_largest(values: Array, wanted: int, held: Array, out: Array) -> None:

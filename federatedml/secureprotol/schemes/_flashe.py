@@ -35,7 +35,7 @@ from federatedml.secureprotol.span import Masking, Span
 # is shared by all ciphers in the process, so a second object with the same key is no way around it.
 _spent: dict[tuple[bytes, int, int, int], int] = {}
 _spent_lock = threading.Lock()
-_LARGE_BLOCK = 12 * 2**20
+_LARGE_BLOCK = 30 * 2**20
 
 
 class _SealedFlashe(Sealed, scheme_id=1):
@@ -109,14 +109,16 @@ class Flashe(Scheme):
         (ends, steps, out), masks = target, self._masks(span, self._senders_of(ciphertext, span))
         loops_for(self.bits, out).open_floats(ciphertext.body, ends, steps, *rows, masks, self.bits, out)
 
+    def gains_by_precomputing(self, span: Span, senders: int | None) -> bool:
+        """The processor makes two keystreams about as fast as it would read their sum back from memory."""
+        streams = sum(map(len, dense_terms(senders or 1, span.masking)))
+        return span.positions is not None or streams > 2 or self.bits > 32 or not aes_path()
+
     def precompute(self, span: Span, senders: int | None, budget: int) -> None:
         held = sum(mask.nbytes for mask in list(self._ready.values()))
         if _place(span, senders) in self._ready or held + span.length * self._lane.itemsize > budget:
             return
-        masks = self._masks(span, senders)
-        # The processor makes two keystreams about as fast as it would read their sum back from memory.
-        if masks.ready is not None or len(masks.keys) > 2 * KEY_BYTES or not aes_path() or self.bits > 32:
-            self._ready[_place(span, senders)] = summed(masks, span.length, self._lane)
+        self._ready[_place(span, senders)] = summed(self._masks(span, senders), span.length, self._lane)
 
     def forget(self, round_index: int) -> None:
         self._ready = {place: mask for place, mask in self._ready.items() if place[0] > round_index}

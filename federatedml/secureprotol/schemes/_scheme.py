@@ -127,6 +127,9 @@ class Scheme(ABC):
             raise DataError(f"the ciphertext and this cipher differ in {name}")
         return header.senders
 
+    def gains_by_precomputing(self, span: Span, senders: int | None) -> bool:
+        return False
+
     def precompute(self, span: Span, senders: int | None, budget: int) -> None:  # noqa: B027
         """Prepare to open a sum of `senders`, or with None to seal, holding at most `budget` bytes."""
 

@@ -8,7 +8,7 @@ from federatedml import ConfigError, DataError, PeerError
 from federatedml.encoding import Tensor
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Hello, Keys, Piece, Roster, decode
-from federatedml.secureprotol.schemes import Flashe
+from federatedml.secureprotol.schemes import Flashe, _flashe
 from tests.framework.memory import SIZE, Died, federate, gaussian
 
 LARGE = [Tensor("w", (1_206_528,)), Tensor("b", (62,))]
@@ -109,11 +109,13 @@ def test_a_rounds_upload_is_at_most_2_51_bytes_a_parameter():
 
 
 @pytest.mark.parametrize("precompute", [True, False])
-def test_masks_are_made_while_waiting_unless_switched_off(precompute, monkeypatch):
+@pytest.mark.parametrize("has_aes", [True, False])
+def test_masks_are_made_while_waiting_where_that_pays_unless_switched_off(precompute, has_aes, monkeypatch):
+    monkeypatch.setattr(_flashe, "aes_path", lambda: has_aes)
     made, real = [], Flashe.precompute
     monkeypatch.setattr(Flashe, "precompute", lambda *a: (made.append(a[2]), real(*a)))
-    assert federate(rounds=4, precompute=precompute).error(4) < 1e-3
-    assert set(made) == ({None, 0b111} if precompute else set())
+    assert federate(rounds=4, precompute=precompute, masking="single").error(4) < 1e-3
+    assert set(made) == (set() if not precompute else {0b111} if has_aes else {None, 0b111})
 
 
 def test_aciq_reports_what_it_clips_and_delivers_it_later():

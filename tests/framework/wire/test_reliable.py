@@ -1,6 +1,8 @@
 """The link, on an engine that fails."""
 
+import mmap
 import os
+import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +14,7 @@ from federatedml import FlasheError
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link
 from federatedml.framework.wire._frames import Frame, Pace, Window
-from federatedml.framework.wire._spool import Allowance, Spool
+from federatedml.framework.wire._spool import Allowance, Outgoing, Spool, Turns
 from tests.framework.memory import federate, parties
 from tests.framework.wire.faulty import QUICK, Cloud, FaultyEngine
 
@@ -159,3 +161,27 @@ def test_a_failure_of_our_own_is_raised_and_not_put_down_to_the_peer(pair, monke
     client.send(ARBITER, Lane.CONTROL, b"message")
     with pytest.raises(FlasheError, match="this end of the link with arbiter 1 failed: ZeroDivisionError"):
         client.receive([ARBITER], Lane.CONTROL, 5)
+
+
+def test_a_message_for_many_peers_is_held_once_and_a_backlog_goes_to_disk():
+    outgoing, messages = Outgoing(budget=250_000), [os.urandom(100_000) for _ in range(5)]
+    kept = [[outgoing.keep(message) for _ in range(3)] for message in messages]
+    assert all(first is last and first == message for (first, _, last), message in zip(kept, messages, strict=True))
+    assert [isinstance(copies[0].obj, mmap.mmap) for copies in kept] == [False, False, True, True, True]
+    del kept
+    assert not isinstance(outgoing.keep(messages[0]).obj, mmap.mmap)
+
+
+def test_a_pusher_that_is_stuck_does_not_keep_the_others_waiting():
+    turns, release = Turns(), threading.Event()
+
+    def stuck():
+        with turns.taken(0.05):
+            release.wait(30)
+
+    threads = [threading.Thread(target=stuck) for _ in range(2)]
+    for thread in threads:
+        thread.start()
+    with turns.taken(0.05):
+        assert all(thread.is_alive() for thread in threads)
+    release.set()
