@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from federatedml.checks import whole
 from federatedml.errors import DataError, FormatError
-from federatedml.kernel import Array, lane, loops, signed_lane
+from federatedml.kernel import Array, loops, signed_lane
 from federatedml.secureprotol.schemes import Buffer, PrivacyKey, Scheme, Sealed
 from federatedml.secureprotol.span import MAX_ROUND, Masking, Span, Stream
 
@@ -96,9 +96,7 @@ class Encrypt:
         sealed = ciphertext._sealed  # noqa: SLF001 - a plain name would add to what users may rely on
         header = sealed.header
         span = Span(header.stream, header.round_index, header.start, header.length, Masking(header.masking))
-        residues = self._scheme.open(sealed, span).view(lane(self._scheme.bits))
-        residues &= residues.dtype.type((1 << self._scheme.bits) - 1)
-        return residues if self._scheme.bits == 64 else residues.astype(np.int64)
+        return self._scheme.open_wide(sealed, span).view(np.uint64 if self._scheme.bits == 64 else np.int64)
 
 
 def _as_vector(values: ArrayLike, bits: int) -> Array:

@@ -99,6 +99,7 @@ def test_packing(bits):
         assert (back.view(np.uint32) % 2**bits == values % 2**bits).all()
         assert -(2 ** (bits - 1)) <= back.min() <= back.max() < 2 ** (bits - 1)
         both("unpack_and_mask", signed, packed, masks, bits)
+        both("unpack_wide", np.zeros(length, np.uint64), packed, masks, bits)
         for other in (rng.integers(0, 256, len(packed), np.uint8), None):
             both("add_packed", blank, packed, other, masks, bits, length)
 
@@ -235,6 +236,7 @@ def test_sizes_that_do_not_fit_are_refused():
         ("mask_and_pack", ints, Masks(start=2), 20, packed),
         ("mask_and_pack", ints, none, 33, packed),
         ("unpack_and_mask", packed, none, 21, ints),
+        ("unpack_wide", packed, none, 21, longs),
         ("add_packed", packed, packed[:19], none, 20, 8, packed.copy()),
         ("add_packed", packed, None, none, 20, 2**62, packed.copy()),
         ("open_floats", packed, np.array([8]), floats[:1], ints, ints, none, 20, floats),

@@ -99,6 +99,16 @@ VECTORIZED static void run_unpack_and_mask(const u8 *packed, size length, const 
     }
 }
 
+VECTORIZED static void run_unpack_wide(const u8 *packed, size length, const masks *m, int bits, i64 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        memset(tile, 0, sizeof tile);
+        add_masks(m, at, n, tile, HERE(out), HERE(out + ROW / 2));
+        unpack_tile(packed, n, bits, length, at, tile);
+        EACH(i, n) out[at + i] = tile[i] & UINT32_MAX >> (32 - bits);
+    }
+}
+
 VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, const masks *m, int bits, size length, u8 *out) {
     TILE(tile);
     TILES(at, n, length) {
@@ -228,6 +238,15 @@ FUNCTION(unpack_and_mask) {
     RUN_MASKED(length, packed_fits(&b[0], bits, length), run_unpack_and_mask(b[0].buf, length, &m, bits, b[1].buf));
 }
 
+FUNCTION(unpack_wide) {
+    Py_buffer b[2];
+    masks m;
+    int bits;
+    PARSE("y*" MASKS "iw*", &b[0], INTO(m), &bits, &b[1]);
+    size length = b[1].len / 8;
+    RUN_MASKED(length, packed_fits(&b[0], bits, length), run_unpack_wide(b[0].buf, length, &m, bits, b[1].buf));
+}
+
 FUNCTION(add_packed) {
     Py_buffer b[3];
     masks m;
@@ -274,4 +293,4 @@ FUNCTION(outer_sum) {
 PyMethodDef dense_methods[] = {
     METHOD(peaks),           METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
     METHOD(unpack_and_mask), METHOD(add_packed), METHOD(seal_floats), METHOD(open_floats), METHOD(narrow),
-    METHOD(outer_sum),       {NULL, NULL, 0, NULL}};
+    METHOD(outer_sum),       METHOD(unpack_wide), {NULL, NULL, 0, NULL}};

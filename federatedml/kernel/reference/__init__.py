@@ -15,6 +15,7 @@ from federatedml.kernel.reference.dense import (
     row_sums,
     seal_floats,
     unpack_and_mask,
+    unpack_wide,
 )
 from federatedml.kernel.reference.figures import digit_sums, inner_product, join_digits, split_digits
 from federatedml.kernel.reference.masks import encrypt, sum_masks

@@ -70,6 +70,13 @@ def unpack_and_mask(packed: Array, masks: Masks, bits: int, out: Array) -> None:
         np.right_shift(total.view(out.dtype), spare, out=out[at : at + len(total)])
 
 
+def unpack_wide(packed: Array, masks: Masks, bits: int, out: Array) -> None:
+    """It gives the residues from zero up, in 64 bits."""
+    for at, total in _mask_blocks(masks, bits, len(out)):
+        _unpack(packed, bits, len(out), at, total)
+        out[at : at + len(total)] = total & total.dtype.type((1 << bits) - 1)
+
+
 def add_packed(left: Array, right: Array | None, masks: Masks, bits: int, length: int, out: Array) -> None:
     for at, total in _mask_blocks(masks, bits, length):
         _unpack(left, bits, length, at, total)

@@ -105,6 +105,11 @@ class Flashe(Scheme):
         loops_for(self.bits, source.values).seal_floats(*source, *rows, self._masks(span, None), self.bits, packed)
         return packed
 
+    def open_wide(self, ciphertext: Sealed, span: Span) -> Array:
+        masks, values = self._masks(span, self._senders_of(ciphertext, span)), np.empty(span.length, np.uint64)
+        loops_for(self.bits).unpack_wide(ciphertext.body, masks, self.bits, values)
+        return values
+
     def open_into(self, target: Target, ciphertext: Sealed, span: Span, rows: RowSums) -> None:
         (ends, steps, out), masks = target, self._masks(span, self._senders_of(ciphertext, span))
         loops_for(self.bits, out).open_floats(ciphertext.body, ends, steps, *rows, masks, self.bits, out)

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from federatedml.checks import whole
 from federatedml.errors import DataError, FormatError, KeyMismatchError
 from federatedml.kernel import ROW, Array, RowSums, Source, Target
@@ -106,6 +108,10 @@ class Scheme(ABC):
         values = self.decrypt_body(ciphertext.body, span, self._senders_of(ciphertext, span))
         _fill(rows, span, values)
         return values
+
+    def open_wide(self, ciphertext: Sealed, span: Span) -> Array:
+        """The residues from zero up, as uint64."""
+        return np.asarray(self.open(ciphertext, span).astype(np.uint64) & np.uint64((1 << self.bits) - 1))
 
     def open_into(self, target: Target, ciphertext: Sealed, span: Span, rows: RowSums) -> None:
         """For dense spans. A scheme may override this and `encrypt_floats` to do all in one pass."""

@@ -14,6 +14,7 @@ from federatedml import FlasheError
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link
 from federatedml.framework.wire._frames import Frame, Pace, Window
+from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing, Spool, Turns
 from tests.framework.memory import federate, parties
 from tests.framework.wire.faulty import QUICK, Cloud, FaultyEngine
@@ -157,7 +158,7 @@ def test_however_long_a_link_was_down_a_batch_is_repeated_within_two_minutes():
 
 def test_a_failure_of_our_own_is_raised_and_not_put_down_to_the_peer(pair, monkeypatch):
     _, _, client = pair
-    monkeypatch.setattr(Spool, "popleft", lambda spool: 1 / 0)
+    monkeypatch.setattr(Peer, "_frames", lambda peer: 1 / 0)
     client.send(ARBITER, Lane.CONTROL, b"message")
     with pytest.raises(FlasheError, match="this end of the link with arbiter 1 failed: ZeroDivisionError"):
         client.receive([ARBITER], Lane.CONTROL, 5)
