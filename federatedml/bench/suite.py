@@ -8,9 +8,10 @@ from typing import Any
 from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
-from federatedml.bench._workbench import CipherAlone, OnAesNi, Workbench
+from federatedml.bench._privacy import STEPS, compare_noise
 from federatedml.bench.formats import compare_formats, table_of
 from federatedml.bench.timing import aes_floor, seconds_text, spread, spread_text
+from federatedml.bench.workbench import CipherAlone, OnAesNi, Workbench
 from federatedml.checks import size_text
 from federatedml.encoding import modulus_bits
 from federatedml.errors import ConfigError
@@ -190,8 +191,14 @@ def formats(options: Options) -> tuple[Section, Table]:
     return figures, table_of(figures)
 
 
+def privacy(options: Options) -> tuple[Section, Table]:
+    figures = compare_noise(options.clients)
+    rows = [[name, f"{accuracy:.4f}"] for name, accuracy in figures.items()]
+    return figures, Table(f"Fashion-MNIST at epsilon 3, after {STEPS} steps", ["Training", "Accuracy"], rows)
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
-    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen, formats)
+    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy)
 }
 
 

@@ -19,7 +19,7 @@ def console() -> Console:
 
 
 def show_run(simulator: "Simulator") -> None:
-    from federatedml.reports import write_run_page
+    from federatedml.reports import privacy_text, write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
     size = f"{plan.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
@@ -27,6 +27,8 @@ def show_run(simulator: "Simulator") -> None:
     screen.print(f"Data: {simulation.workload.data}")
     if simulation.workload.task:
         screen.print(f"Task: {simulation.workload.task}")
+    if plan.settings.privacy:
+        screen.print(f"Privacy: {plan.verdict.noise_advice}")
     if simulation.drops:
         screen.print(
             f"Rehearsing dropouts with min_clients={plan.min_clients}, round_timeout={plan.settings.round_timeout:g}"
@@ -61,6 +63,7 @@ def show_run(simulator: "Simulator") -> None:
         "Traffic": f"{size_text(up)} up and {size_text(down)} down for each client",
         "Upload": f"{per_parameter:.2f} bytes a parameter in each round",
         "Encryption": f"{report['encryption_share']:.2%} of a client's time",
+        **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
         "Link": report["link"],
         "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients",
         "Saved": f"report.json, report.html and pytorch_model.bin in {simulation.out}",
@@ -78,7 +81,7 @@ def _round_line(row: dict[str, Any], clients: int) -> str:
     absent = [str(client) for client in range(clients) if client not in row["participants"]]
     parts = [
         f"round {row['round']:>3}",
-        f"loss {row['loss']:.4f}",
+        f"loss {row['loss']:.4f}" if row["epsilon"] is None else f"epsilon {row['epsilon']:.3f}",
         _score(row),
         f"up {size_text(row['bytes_up'])}",
         f"crypto {1000 * (row['encrypt_s'] + row['decrypt_s']):.1f} ms",

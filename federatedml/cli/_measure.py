@@ -13,9 +13,9 @@ _SECTIONS = ("schemes", "federation", "memory", "scaling", "link", "frozen")
 @click.command()
 @click.option(
     "--only",
-    type=click.Choice([*_SECTIONS, "formats"]),
+    type=click.Choice([*_SECTIONS, "formats", "privacy"]),
     multiple=True,
-    help="Run just this part. May be repeated. formats trains on Fashion-MNIST, and runs only when named.",
+    help="Run just this part. May be repeated. formats and privacy train on Fashion-MNIST, and run only when named.",
 )
 @click.option("--parameters", type=click.IntRange(min=1024), default=1_206_590, show_default=True)
 @click.option("--clients", type=click.IntRange(2, 100), default=10, show_default=True)
@@ -69,11 +69,11 @@ def reproduce(
     out: Path, quick: bool, prices: dict[str, float], rounds: dict[str, float], **folders: Path | None
 ) -> None:
     """Rerun the paper's evaluation, and write it up as one HTML page."""
-    from federatedml.bench.cost import Assumptions
+    from federatedml.bench.paper.cost import Assumptions
 
     assumptions = Assumptions.of(prices, rounds)
 
-    from federatedml.bench.reproduce import Study
+    from federatedml.bench.paper.reproduce import Study
 
     data = {"gru": folders["shakespeare"], "resnet20": folders["cifar10"], "cnn": folders["femnist"]}
     click.echo(f"The report is {Study(out, quick, data, click.echo).run(assumptions)}")

@@ -35,6 +35,7 @@ class _Command(click.Command):
 @click.option("--scheme", metavar="NAME", help="flashe (the default), paillier, fv, ckks or plain.")
 @click.option("--clients", type=click.IntRange(2, 1024), help="Default: 5 for digits, 10 for the others.")
 @click.option("--rounds", type=_COUNT, help="Default: 20, or the job's own.")
+@click.option("--every-step", is_flag=True, help="A round follows each step, as sharing privacy's noise needs.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), help="Seeds the split and the training, never a key.")
 @click.option("--set", "pairs", multiple=True, metavar="KEY=VALUE ...", help="Keys of aggregator_args, such as bits=8.")
 @click.option("--out", type=_PATH, metavar="DIR", help="For the report and the model. Default: a new folder in runs/.")
@@ -70,7 +71,7 @@ def simulate(**options: Any) -> None:
     out = options["out"] or Path("runs", time.strftime("%Y%m%d-%H%M%S"))
     parties = task.parties if task and len(task.parties.clients) == len(workload.shards) else None
     choices = options["scheme"], args, options["rounds"], options["seed"], drops, bandwidth, latency
-    show_run(Simulator(Simulation(workload, out, *choices, parties=parties)))
+    show_run(Simulator(Simulation(workload, out, *choices, parties=parties, every_step=options["every_step"])))
 
 
 def _pair(text: str) -> tuple[str, Any]:

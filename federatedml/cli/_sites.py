@@ -9,7 +9,14 @@ import click
 
 @click.command()
 @click.argument("job", type=click.Path(path_type=Path))
-def check(job: Path) -> None:
+@click.option(
+    "--rows",
+    type=click.IntRange(min=1),
+    multiple=True,
+    default=[1_000, 10_000, 100_000],
+    help="Under privacy, give the noise for sites with this many rows. May be repeated.",
+)
+def check(job: Path, rows: tuple[int, ...]) -> None:
     """Validate a job file before you submit it."""
     from federatedml.deploy.job import read_tasks
 
@@ -19,9 +26,11 @@ def check(job: Path) -> None:
     for task in tasks:
         from federatedml.deploy.check import check as check_task
 
-        finding = check_task(task)
+        finding = check_task(task, rows)
         for warning in finding.warnings:
             click.echo(f"Warning: {warning}", err=True)
+        for line in finding.privacy:
+            click.echo(f"Privacy: {line}")
         click.echo(f"{job}, task {task.name} is fine: {finding.summary}")
 
 

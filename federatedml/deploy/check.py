@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,10 +36,11 @@ class Finding:
     summary: str
     warnings: list[str]
     is_ours: bool = True
+    privacy: Sequence[str] = ()  # what it comes to
 
 
-def check(task: Task) -> Finding:
-    """Raises ConfigError for the first fault."""
+def check(task: Task, rows: Sequence[int] = ()) -> Finding:
+    """Raises ConfigError for the first fault. Under `privacy` it gives the noise for sites of each number of `rows`."""
     warnings: list[str] = []
     confs: dict[Party, RunnerConf | None] = {}
     for party, parameters in task.parameters.items():
@@ -70,7 +71,12 @@ def check(task: Task) -> Finding:
         if models := _check_clients(task, clients, warnings):
             terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
             facts.append(f"{Plan(_common_terms(terms), parties).layout.size:,} parameters")
-    return Finding(", ".join(facts), list(dict.fromkeys([*verdict.warnings, *warnings])))
+        privacy = [verdict.noise_advice] if settings.privacy else []
+        for count in rows if settings.privacy else ():
+            noise, steps = clients[parties.clients[0]].planned_noise(count)
+            share = f", of which each site adds {noise / verdict.sharing_noise**0.5:.3f}"
+            privacy.append(f"with {count:,} rows a site: {steps:,} steps, and noise of {noise:.3f} times clip{share}")
+    return Finding(", ".join(facts), list(dict.fromkeys([*verdict.warnings, *warnings])), privacy=privacy)
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:
@@ -95,7 +101,7 @@ def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf 
 
 
 def _common_settings(parties: Parties, confs: dict[Party, RunnerConf | None]) -> Settings | None:
-    chosen = {party: None if conf is None else conf.settings for party, conf in confs.items()}
+    chosen = {party: None if conf is None else conf.planned_settings() for party, conf in confs.items()}
     guest = parties.clients[0]
     settings = chosen[guest]
     for party, own in chosen.items():

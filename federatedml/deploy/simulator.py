@@ -22,6 +22,7 @@ from federatedml.errors import ConfigError, FlasheError
 from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Terms
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
+from federatedml.nn.privacy import refuse_uncovered
 from federatedml.workloads.workload import Conf, Workload, sample, score
 
 REPORT_VERSION = 1
@@ -43,6 +44,7 @@ class Simulation:
     latency: float | None = None  # of a round trip, in seconds
     rows_scored: int | None = None  # held-out rows to score after each round, if not all; the end takes all
     parties: Parties | None = None
+    every_step: bool = False  # a round follows each step, and not each epoch
 
 
 class Simulator:
@@ -58,10 +60,14 @@ class Simulator:
         if simulation.parties is not None:
             parties = replace(simulation.parties, job=parties.job)
         schedule = conf.planned_schedule()
-        if schedule is None or not schedule.by_epoch:
-            raise ConfigError("the simulator counts in epochs: use num_train_epochs, and aggregate_strategy: epoch")
+        if schedule is None:
+            raise ConfigError(
+                "the simulator needs num_train_epochs with rounds by epoch, or max_steps with rounds by steps"
+            )
         rounds = schedule.rounds
-        settings = Settings.parse(conf.fed_args.aggregator, conf.fed_args.aggregator_args)
+        settings = conf.planned_settings() or Settings.parse(conf.fed_args.aggregator)
+        if settings.privacy:
+            refuse_uncovered(self._model, conf.rehearsed_arguments())
         self.plan = Plan(Terms(settings, rounds, TorchModel(self._model).tensors), parties)
         self.plan.require_room(copies=2 * self.plan.clients)
         for client, round_index in simulation.drops:
@@ -122,6 +128,10 @@ class Simulator:
             return scores
         return {**scores, "rmse": scores["rmse"] * self.simulation.workload.inputs.get("label_scale", 1)}
 
+    def _privacy(self, rows: list[Conf]) -> Conf:
+        budget, is_shared = self.plan.settings.privacy or {}, self.plan.shares_noise
+        return {**budget, "epsilon_spent": max(row["epsilon"] for row in rows), "noise_shared": is_shared}
+
     def _report(self, rows: list[Conf], digests: dict[int, str], seconds: float) -> Conf:
         simulation, plan = self.simulation, self.plan
         self._model.load_state_dict(load_model_dict_from_path(str(simulation.out)))
@@ -142,6 +152,7 @@ class Simulator:
             "encryption_share": crypto / (crypto + sum(row["train_s"] + row["wait_s"] for row in rows)),
             "model_sha256": {str(client): digests[client] for client in sorted(digests)},
             "inputs": simulation.workload.inputs,
+            **({"privacy": self._privacy(rows)} if plan.settings.privacy else {}),
             "rounds": rows,
         }
 
@@ -173,11 +184,13 @@ def _runner_conf(simulation: Simulation) -> Conf:
         "seed": 0,
         **(workload.runner_conf.get("training_args_conf") or {}),
     }
+    if simulation.every_step:
+        fed.update(aggregate_strategy="steps", aggregate_freq=1)
+        training.setdefault("max_steps", workload.rounds)
+    length = "max_steps" if fed.get("aggregate_strategy") == "steps" else "num_train_epochs"
     if simulation.rounds is not None:
-        fed["aggregate_freq"] = Schedule.of(
-            "epoch", fed.get("aggregate_freq", 1), 1, training["num_train_epochs"], 0
-        ).every
-        training["num_train_epochs"] = simulation.rounds * fed["aggregate_freq"]
+        fed["aggregate_freq"] = Schedule.of("epoch", fed.get("aggregate_freq", 1), 1, training.get(length, 1), 0).every
+        training[length] = simulation.rounds * fed["aggregate_freq"]
     if simulation.seed is not None:
         training["seed"] = simulation.seed
     return {**workload.runner_conf, "fed_args_conf": fed, "training_args_conf": training}

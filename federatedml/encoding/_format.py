@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,15 @@ class Selection:
         pass
 
 
+class Step(NamedTuple):
+    """An optimizer's step that waits for the sum of all clients' gradients."""
+
+    gradient: Array  # the sum of this client's clipped rows, on the grid
+    rows: float  # how many it expects to draw
+    noise: float  # what it needs on the total, in multiples of the clip
+    take: Callable[[Array], None]  # with the mean gradient, in the same unit
+
+
 @dataclass
 class Update:
     """A client's update on its way through the formats, each of which may change what is sent."""
@@ -62,6 +71,9 @@ class Update:
     selection: Selection = field(default_factory=Selection)
     figures: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
     counts: dict[str, int] = field(default_factory=dict)  # go unweighted, since a multiple of a weight shows it
+    codec: Codec | None = None  # if not the job's
+    step: Step | None = None
+    read: Callable[[], None] = lambda: None  # the values again, from the model
     _peaks: Array | None = None
 
     def measure(self) -> Array:

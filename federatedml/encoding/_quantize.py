@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from federatedml.encoding._layout import Layout
-from federatedml.kernel import ROW, Array, Source, Target
+from federatedml.kernel import ROW, Array, Source, Target, signed_lane
 from federatedml.secureprotol.prf import private_random
 
 
@@ -75,6 +75,24 @@ class Unquantized:
 
     def decode(self, total: Array, start: int, share: float, out: Array) -> None:
         np.divide(total, share, out=out)
+
+    source = encode
+
+    def target(self, start: int, share: float, out: Array) -> None:
+        return None
+
+
+class Integers:
+    """For values that are whole already, and whose plain sum is wanted."""
+
+    def __init__(self, modulus_bits: int) -> None:
+        self._lane = signed_lane(modulus_bits)
+
+    def encode(self, update: Array, start: int) -> Array:
+        return update.astype(self._lane)
+
+    def decode(self, total: Array, start: int, share: float, out: Array) -> None:
+        out[:] = total
 
     source = encode
 

@@ -28,15 +28,24 @@ class Board:
         protections = ", ".join(f"{name}: {answer}" for name, answer in self._protections.items())
         logger.info("set-up took %s, for %s. %s", size_text(setup_bytes), sent, protections)
         self._rows: list[dict[str, Any]] = []
-        self._losses: list[float] = []
+        self._notes: dict[str, Any] = {}
+        if plan.settings.privacy:
+            self.note(noise_shared="yes" if plan.shares_noise else "no")
         self._given_up = 0
+
+    def note(self, **facts: Any) -> None:
+        """For the summary."""
+        self._notes.update(facts)
 
     def client_round(self, record: ClientRound) -> None:
         self._given_up += record.is_given_up
-        if record.loss is None:
+        spent = {} if record.epsilon is None else {"epsilon_spent": round(record.epsilon, 4)}
+        self.note(**spent)
+        if not record.participants:
             return
-        self._ctx.sub_ctx("rounds").indexed_ctx(record.round).metrics.log_loss("loss", record.loss)
-        self._losses.append(record.loss)
+        if record.loss is not None:
+            self._ctx.sub_ctx("rounds").indexed_ctx(record.round).metrics.log_loss("loss", record.loss)
+            self.note(global_loss=record.loss)
         seconds = record.train_s + record.encrypt_s + record.decrypt_s + record.wait_s
         crypto = record.encrypt_s + record.decrypt_s
         self._row(
@@ -47,6 +56,7 @@ class Board:
             seconds=round(seconds, 4),
             crypto_seconds=round(crypto, 4),
             clipped_share=round(record.clipped, 6),
+            **spent,
         )
         self._log(record, f"{size_text(record.bytes_up)} up, {size_text(record.bytes_down)} down", seconds, crypto)
 
@@ -76,9 +86,7 @@ class Board:
         }
         if plan.gives_up:
             summary["rounds_given_up"] = self._given_up
-        if self._losses:
-            summary["global_loss"] = self._losses[-1]
-        self._ctx.metrics.log_metrics(summary, "summary", "summary")
+        self._ctx.metrics.log_metrics(summary | self._notes, "summary", "summary")
 
     def _row(self, record: ClientRound | ArbiterRound, **columns: Any) -> None:
         row = {"index": record.round, "round": record.round, "participants": _ranges(record.participants), **columns}
@@ -89,7 +97,9 @@ class Board:
         self._ctx.sub_ctx("rounds").indexed_ctx(len(self._rows)).metrics.log_metrics(row, "rounds", "data_split")
 
     def _log(self, record: ClientRound | ArbiterRound, traffic: str, seconds: float, crypto: float) -> None:
-        loss = f"loss {record.loss:.4f}, " if isinstance(record, ClientRound) else ""
+        loss = ""
+        if isinstance(record, ClientRound):
+            loss = f"loss {record.loss:.4f}, " if record.epsilon is None else f"epsilon {record.epsilon:.3f} spent, "
         present = f"{len(record.participants)} of {self._plan.clients} clients"
         timing = f"{seconds:.2f} s ({1000 * crypto:.1f} ms on {self._plan.settings.scheme})"
         logger.info("round %d/%d: %s%s, %s, %s", record.round, self._plan.rounds, loss, present, traffic, timing)
@@ -98,6 +108,8 @@ class Board:
 def _total(name: str, column: list[Any]) -> Any:
     if name in ("index", "round"):
         return "total"
+    if name == "epsilon_spent":
+        return column[-1]
     if isinstance(column[0], str):
         return column[0] if len(set(column)) == 1 else "varies"
     return round(sum(column) / (len(column) if name == "clipped_share" else 1), 6)

@@ -12,6 +12,7 @@ from fate.components.components.nn.nn_runner import load_model_dict_from_path, l
 from federatedml.errors import ConfigError, DataError, FlasheError
 from federatedml.nn._trainers import SecureFedAVGServer
 from federatedml.nn.conf import RunnerConf, checking
+from federatedml.nn.privacy import inherit_ledger
 from federatedml.nn.ranks import is_first_process
 from federatedml.nn.training import NO_ROWS, is_lean, load_lean, loading_into, tell_of_failure
 
@@ -49,6 +50,8 @@ class Securing(DefaultRunner):  # type: ignore[misc]
         torch.manual_seed(self.training_args.seed)  # the trainer would seed only after the model is built
         model = self._conf.new_model()
         resumes = self.training_args.resume_from_checkpoint and self.training_args.checkpoint_idx is not None
+        if saved_model is not None:
+            inherit_ledger(model, Path(saved_model))
         if saved_model is not None and not resumes:
             if is_lean(Path(saved_model)):
                 load_lean(model, Path(saved_model))

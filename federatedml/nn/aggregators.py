@@ -19,6 +19,7 @@ from federatedml.framework.wire import Link
 from federatedml.kernel import Array
 from federatedml.nn._board import Board
 from federatedml.nn.model import TorchModel
+from federatedml.nn.privacy import PrivateTraining
 from federatedml.nn.ranks import Ranks
 
 
@@ -51,6 +52,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         self.replaced: list[str] = ranks.lead(start)  # the frozen tensors in which the sites differed
         ranks.spread(self.model, {*self._averaged, *self.replaced})
         self._losses: list[torch.Tensor] = []
+        self._private: PrivateTraining | None = None
         self.last_round = ClientRound(resume.round if resume else 0)
         self.start_clock()
 
@@ -62,6 +64,11 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
     def round(self) -> int:
         """The last that is done."""
         return self.last_round.round
+
+    def begin_privately(self, private: PrivateTraining, step_rows: int) -> None:
+        private.begin(self.model, self._executor.plan, self._executor.all_samples, step_rows)
+        self._private = private
+        self._board.note(noise=round(private.noise, 4), **(self._executor.plan.settings.privacy or {}))
 
     def stored_state(self, has_frozen: bool) -> dict[str, Array]:
         return self._executor.stored_state(self.model.is_saved_whole, has_frozen)
@@ -90,7 +97,11 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         total, count = self._ranks.gather([float(finite.double().sum()), len(finite)]).sum(0)
 
         def aggregate() -> dict[str, Any]:
-            record = self._executor.aggregate(total / max(1, count))
+            record = self._executor.aggregate(
+                total / max(1, count), self._private.take_waiting() if self._private else None
+            )
+            if self._private:
+                record.loss, record.epsilon = None, self._private.epsilon
             record.train_s = train_s
             self._board.client_round(record)
             return vars(record)
@@ -101,6 +112,8 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         return model
 
     def finish(self) -> None:
+        if self._private:
+            self._private.finish()
         if self._ranks.count > 1:
             digests = self.model.digests(["parameter", "buffer", "frozen", "extra"])
             numbers = self._ranks.gather([int.from_bytes(digest[:6], "little") for digest in digests.values()])

@@ -16,15 +16,18 @@ from transformers import Trainer
 
 from federatedml.checks import known_keys, whole
 from federatedml.errors import ConfigError
-from federatedml.framework.job import Schedule
+from federatedml.framework.job import Schedule, Settings
+from federatedml.nn.privacy import noise_for, refuse_uncovered
 from federatedml.nn.training import (
     Recovery,
     SecureFedArguments,
     folders_in,
     is_lean,
     refuse_unsupported,
+    rows_a_step,
     schedule_of,
     settings_of,
+    with_rounds,
 )
 
 _GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
@@ -100,6 +103,8 @@ class RunnerConf:
     def rehearse(self, model: torch.nn.Module) -> None:
         """Set up all that the training loop would before it reads a row."""
         arguments, optimizer = self.rehearsed_arguments(), self.new_optimizer(model)
+        if self.settings and self.settings.privacy:
+            refuse_uncovered(model, arguments)
         with _blaming("training_args_conf"):
             arguments.log_level = "error"
             trainer = Trainer(model, arguments, train_dataset=[{"input_ids": [0]}], optimizers=(optimizer, None))
@@ -116,6 +121,16 @@ class RunnerConf:
             if conf := getattr(self._runner, key):
                 with _blaming(key):
                     Loader.from_dict(conf).load_item()
+
+    def planned_settings(self) -> Settings | None:
+        """As a client would bring them to set-up."""
+        return self.settings and with_rounds(self.settings, self.fed_args, self.rehearsed_arguments())
+
+    def planned_noise(self, rows: int) -> tuple[float, int]:
+        """Under `privacy`, the noise and the steps of a fresh run in which each site has so many rows."""
+        arguments, budget = self.rehearsed_arguments(), (self.settings and self.settings.privacy) or {}
+        steps = schedule_of(self.fed_args, arguments, math.ceil(rows / rows_a_step(arguments))).steps
+        return noise_for(budget["epsilon"], budget["delta"], min(1.0, rows_a_step(arguments) / rows), steps), steps
 
     def planned_schedule(self) -> Schedule | None:
         """A fresh run's rounds, unless they depend on the amount of data."""

@@ -104,6 +104,10 @@ class TorchModel:
             digests[", ".join(late) or _LATE] = digest_entry(_LATE, late)
         return digests
 
+    def unsaved_digests(self) -> dict[str, bytes]:
+        """Of the buffers that the state dict leaves out."""
+        return {name: digest_entry(name, one) for name, one in self._module.named_buffers() if name not in self._known}
+
     def _live(self, specs: Iterable[Tensor]) -> Iterator[tuple[Tensor, Any]]:
         """Looked up afresh, since a module may replace a buffer rather than write into it."""
         entries = None

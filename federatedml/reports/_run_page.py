@@ -24,8 +24,11 @@ def write_run_page(report: dict[str, Any], path: Path) -> None:
         ("Upload a round", size_text(mean(row["bytes_up"] for row in rounds))),
         ("Time on encryption", f"{report['encryption_share']:.2%}"),
     ]
+    if "privacy" in report:
+        facts.append(("Privacy", privacy_text(report["privacy"])))
     page.table(Table("The run", ("What", "Value"), facts))
     curves = {"Training loss": "loss", "Held-out accuracy": "accuracy", "Held-out RMSE": "rmse"}
+    curves["Epsilon spent"] = "epsilon"
     panels = {title: {key: points} for title, key in curves.items() if (points := curve(rounds, key))[0]}
     page.heading("Curves")
     page.figure(lines(panels, "round"), "The loss is the clients' weighted mean, summed with their updates.")
@@ -36,6 +39,11 @@ def write_run_page(report: dict[str, Any], path: Path) -> None:
         stacked_bars({"": {report["scheme"]: seconds}}, "seconds"), caption + ". All parties shared one machine."
     )
     page.write(path, report)
+
+
+def privacy_text(privacy: dict[str, Any]) -> str:
+    mode = "shared among the sites" if privacy["noise_shared"] else "whole at each site"
+    return f"epsilon {privacy['epsilon_spent']:.3f} spent at delta {privacy['delta']:g}, with the noise {mode}"
 
 
 def curve(rounds: Sequence[dict[str, Any]], key: str) -> tuple[list[float], list[float]]:

@@ -7,9 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 from federatedml import ConfigError
-from federatedml.bench._ciphers import crossover
 from federatedml.bench._federated import measure_frozen, measure_memory
-from federatedml.bench.cost import Assumptions
+from federatedml.bench.paper._ciphers import crossover
+from federatedml.bench.paper.cost import Assumptions
 from federatedml.cli._main import main
 from tests.release.files import fields, stored_json
 from tests.workloads.files import write_plays

@@ -21,7 +21,7 @@ from fate_client.flow_sdk import FlowClient
 from federatedml import ConfigError
 from federatedml.deploy.flow import LocalFlow
 from federatedml.workloads._images import FASHION_MNIST
-from tests.nn.test_privacy import spellings
+from tests.nn.privacy.test_traffic import spellings
 from tests.workloads.files import write_plays
 
 pytestmark = pytest.mark.extras

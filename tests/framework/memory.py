@@ -185,7 +185,8 @@ class Run:
 
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
-    odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, **args,
+    odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
+    **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
@@ -202,6 +203,7 @@ def federate(
         if start:
             model.weights[:] = start(me)
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
+        settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, Site())
         executor = run.executors[me] = start_client(
             link, settings, own.get("rounds", rounds), model, run.samples[me], site
@@ -213,7 +215,7 @@ def federate(
             if train:
                 train(model, me, executor.state.round + 1)
             run.sent[me][executor.state.round + 1] = model.weights - before
-            record = executor.aggregate(loss=1.0 + me)
+            record = executor.aggregate(1.0 + me, step and step(model, me, executor.state.round + 1))
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
         executor.finish()
 

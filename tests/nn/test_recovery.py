@@ -11,8 +11,8 @@ import torch
 
 from federatedml import FlasheError
 from federatedml.workloads.workload import adam_conf
+from tests.nn.privacy.test_traffic import spellings
 from tests.nn.real import rows, run, same, small_model, start_runner, trainer
-from tests.nn.test_privacy import spellings
 from tests.nn.test_resume import MODEL, Runner, Watched, checkpoints
 
 TRAINING = {"num_train_epochs": 6, "lr_scheduler_type": "linear", "gradient_accumulation_steps": 2}

@@ -2,11 +2,12 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from federatedml.checks import whole
-from federatedml.encoding import Figures, Update
+from federatedml.encoding import Figures, Step, Update
 from federatedml.errors import IntegrityError, PeerError
 from federatedml.framework.client._exchange import CalledOffError, Exchange, announce
 from federatedml.framework.client._initializer import Alignment, initialize
@@ -41,6 +42,7 @@ class ClientRound:
     decrypt_s: float = 0.0
     wait_s: float = 0.0
     is_given_up: bool = False
+    epsilon: float | None = None  # spent so far, under `privacy`, where there is no loss
 
 
 def start_client(
@@ -62,7 +64,7 @@ class Executor:
         start = Alignment(link, session, model) if resume is None else Reunion(link, session, model, resume, samples)
         figures: Figures = {"samples": samples, "proof": start.proof.figures}
         everyone = Exchange(link, session, Stream.SAMPLES, 0, figures, range(plan.clients)).settle()
-        self.state, self._all_samples = start.settle(everyone), everyone.totals["samples"].item()
+        self.state, self.all_samples = start.settle(everyone), everyone.totals["samples"].item()
         self.replaced = start.replaced  # the frozen tensors in which the sites differed
         self._update = np.empty_like(self.state.weights)
         self._end_round()
@@ -74,12 +76,12 @@ class Executor:
     def finished(self) -> bool:
         return self.state.round >= self.plan.rounds
 
-    def aggregate(self, loss: float) -> ClientRound:
+    def aggregate(self, loss: float, step: Step | None = None) -> ClientRound:
         """Replace the locally trained model with the global one. On an error, put back the last good one."""
         link = self._link
         sent, received, waited = link.bytes_sent, link.bytes_received, link.waited
         try:
-            record = self._take_part(loss)
+            record = self._take_part(loss, step)
         except BaseException:
             self.state.put_into(self._model)
             raise
@@ -107,7 +109,7 @@ class Executor:
         stored = self.state.stored(ClientState.of(self._model, self.plan, {}) if is_saved_whole else None)
         return stored if has_frozen else {**stored, "frozen": np.frombuffer(self.state.frozen, np.uint8)}
 
-    def _take_part(self, loss: float) -> ClientRound:
+    def _take_part(self, loss: float, step: Step | None) -> ClientRound:
         started, round_index = self._link.own_time(), self.state.round + 1
         untrained = Untrained(self._session, self._model, self.state)
         try:
@@ -115,7 +117,7 @@ class Executor:
         except FellBehindError as behind:
             return self._catch_up(behind.snapshot)
         for attempt in range(self.plan.attempts):
-            turn = Turn(round_index, attempt, roll, self._samples, self._all_samples, loss, untrained)
+            turn = Turn(round_index, attempt, roll, self._samples, self.all_samples, loss, untrained, step)
             try:
                 outcome = self._round(turn)
                 break
@@ -135,8 +137,9 @@ class Executor:
         state, session = self.state, self._session
 
         # The update is the local model less the global one.
-        update = Update(self.plan.layout, self._update)
-        self._model.read(update.values, less=state.weights)
+        read = partial(self._model.read, self._update, less=state.weights)
+        update = Update(self.plan.layout, self._update, step=turn.step, read=read)
+        update.read()
 
         # Encode, encrypt and upload it; download, decrypt and decode the sum.
         sums = RoundSums(self._link, session, self._lookahead, turn)

@@ -30,6 +30,11 @@ def initialize(link: Link, plan: Plan, site: Site) -> Session:
         logger.warning(warning)
     run_key = RunKey()
     pinned = site.pinned(plan.settings, plan.parties, plan.parties.clients[link.me])
+    if site.privacy and plan.shares_noise and not site.trusted_keys:
+        raise ConfigError(
+            f"{site.path} sets a ceiling on privacy, and shared noise holds only if the other clients are who they "
+            "claim to be: list them under trusted_keys, or set pairwise: false so that each adds the whole noise"
+        )
     leader, public_keys, setup = _meet(link, plan, site, pinned, run_key)
 
     scheme = new_scheme(plan.settings, link.me, plan.clients)

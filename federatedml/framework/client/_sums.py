@@ -6,7 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from federatedml.encoding import Arrays, Codec, Figures, Totals, Update, decode_positions, encode_positions, raw_bytes
+from federatedml.encoding import (
+    Arrays,
+    Codec,
+    Figures,
+    Step,
+    Totals,
+    Update,
+    decode_positions,
+    encode_positions,
+    raw_bytes,
+)
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
@@ -33,6 +43,7 @@ class Turn:
     all_samples: float
     loss: float
     untrained: Untrained
+    step: Step | None
 
 
 @dataclass(frozen=True)
@@ -79,7 +90,9 @@ class RoundSums:
 
     def add_up(self, update: Update, ranges: Array) -> None:
         turn, roll = self._turn, self._turn.roll
-        codec = self._plan.codec(update.layout, ranges, self.weight, seed=[self.round_index, self.client])
+        codec = update.codec or self._plan.codec(
+            update.layout, ranges, self.weight, seed=[self.round_index, self.client]
+        )
         is_last = self._upload == self._last_upload
         buffers = turn.untrained.to_average(self._opening if is_last else None, self.weight / self.share)
         exact = ExactSum(self._link, self._session, self.round_index, self._upload, buffers.values)

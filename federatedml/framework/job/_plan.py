@@ -3,12 +3,15 @@
 import os
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from federatedml.checks import size_text
 from federatedml.encoding import (
+    FINEST_GRID,
     FLOAT32,
+    MODULUS_BITS,
     Aciq,
     BySenders,
     Codec,
@@ -18,9 +21,11 @@ from federatedml.encoding import (
     Layout,
     LowRank,
     Quantizer,
+    SharedNoise,
     TopK,
     Unquantized,
     WideCode,
+    grid_for,
     has_matrices,
     modulus_bits,
 )
@@ -42,14 +47,21 @@ class Plan:
     def __init__(self, terms: Terms, parties: Parties) -> None:
         self.terms, self.parties, self.settings, self.rounds = terms, parties, terms.settings, terms.rounds
         self.verdict = review(self.settings, parties)
+        self.clients, self.shares_noise = len(parties.clients), self.verdict.sharing_noise > 1
+        if self.shares_noise:
+            self.settings = replace(
+                self.settings, bits=max(self.settings.bits, MODULUS_BITS - modulus_bits(0, self.clients))
+            )
+        self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
+        self.grid = grid_for(self.clients * (self.settings.step_rows or 0)) if self.shares_noise else FINEST_GRID
         self.layout = Layout(terms.tensors)
         self.rounds_done = terms.resumes_after or 0
         self.format = _format(self.settings, self.layout, self.rounds_done + 1, self.verdict.pairwise)
+        if self.shares_noise:
+            self.format = SharedNoise(self.format, self.grid, self.verdict.sharing_noise, self.modulus_bits)
         self._has_untrained = any(tensor.kind in ("buffer", "extra") for tensor in terms.tensors)
-        self.clients = len(parties.clients)
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
-        self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
         scheme = new_scheme(self.settings, 0, self.clients)
         self.verifies = self.settings.verify and scheme.encrypts
         self.gives_up = self.allows_dropouts and self.verdict.pairwise  # on a round that loses a client

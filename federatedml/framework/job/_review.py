@@ -31,6 +31,8 @@ CONFLICTS = {
 class Verdict:
     pairwise: bool
     warnings: list[str]
+    sharing_noise: int = 1  # under `privacy`, how many honest clients' noise makes up the whole
+    noise_advice: str = ""
 
 
 def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
@@ -66,7 +68,28 @@ def review(settings: Settings, parties: Parties) -> Verdict:
     pairwise = _use_pairwise(settings, parties, in_use)
     if parties.at_arbiters_site and not pairwise and scheme.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
-    return Verdict(pairwise, warnings)
+    if not settings.privacy:
+        return Verdict(pairwise, warnings)
+    return Verdict(pairwise, warnings, *_noise(settings, clients, pairwise, in_use))
+
+
+def _noise(settings: Settings, clients: int, pairwise: bool, in_use: Mapping[str, str]) -> tuple[int, str]:
+    """A client reads the total and knows its own noise, so at least one counts as a colluder."""
+    honest = (settings.min_clients or clients) - max(1, settings.most_colluders)
+    if honest < 2:
+        return 1, "each site adds the whole noise, since a round may have only one that does not collude"
+    gain = f"{honest**0.5:.2f} times"
+    if pairwise and settings.step_rows and "rank" not in in_use:
+        return honest, f"the sites share the noise. If each added the whole, the total would have {gain} as much"
+    lacking = "with aggregate_strategy: steps, aggregate_freq: 1 and pairwise masks"
+    if obstacle := in_use.get("rank") or _obstacle(in_use):
+        lacking += f", and without {obstacle}"
+    return 1, f"each site adds the whole noise. They would share it, and have {gain} less, {lacking}"
+
+
+def _obstacle(in_use: Mapping[str, str]) -> str | None:
+    """To pairwise masks."""
+    return next((words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS), None)
 
 
 def _check_colluders(settings: Settings, parties: Parties) -> None:
@@ -97,20 +120,17 @@ def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
 
 
 def _use_pairwise(settings: Settings, parties: Parties, in_use: Mapping[str, str]) -> bool:
-    obstacle = next((words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS), None)
-    if settings.pairwise is True:
+    obstacle = _obstacle(in_use)
+    is_wanted = settings.colluders or settings.step_rows or parties.at_arbiters_site
+    if settings.pairwise is True or (settings.pairwise and is_wanted and not obstacle):
         return True
-    if settings.colluders:
-        if obstacle or not settings.pairwise:
-            raise ConfigError(
-                f"colluders: {settings.colluders} needs pairwise masks, which are ruled out by "
-                f"{obstacle or 'pairwise: false'}: change that, or leave colluders out"
-            )
-        return True
+    if settings.colluders and not settings.privacy:  # whole noise holds against any coalition
+        raise ConfigError(
+            f"colluders: {settings.colluders} needs pairwise masks, which are ruled out by "
+            f"{obstacle or 'pairwise: false'}: change that, or leave colluders out"
+        )
     if not parties.at_arbiters_site or not settings.scheme_class.encrypts:
         return False
-    if settings.pairwise == "auto" and not obstacle:
-        return True
     if not settings.allow_shared_arbiter:
         raise ConfigError(
             f"the arbiter shares its party id with {parties.at_arbiters_site}, so one site would hold the key and "

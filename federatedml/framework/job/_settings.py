@@ -1,7 +1,8 @@
 """`aggregator` and `aggregator_args`, parsed once. docs/configuration.md explains each key."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
 _PAPER_WARMUP = (80.0, 40.0, 20.0)
+_MOST = {"epsilon": 1000, "delta": 0.1, "clip": 1e6}
 LONGEST_TIMEOUT = 30 * 24 * 3600
 _LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
 
@@ -39,6 +41,19 @@ def public_keys(name: str, value: object) -> dict[str, str]:
     return {str(party_id): key for party_id, key in value.items()}
 
 
+def _privacy(name: str, value: object) -> dict[str, float] | None:
+    return None if value is None else budget(name, value, ("epsilon", "delta", "clip"))
+
+
+def budget(name: str, value: object, keys: tuple[str, ...] = ("epsilon", "delta")) -> dict[str, float]:
+    if isinstance(value, Mapping):
+        known_keys(name, value, keys)
+    if not isinstance(value, Mapping) or len(value) < len(keys):
+        raise ConfigError(f"{name} takes a number for each of {', '.join(keys)}")
+    as_text = {key: float(value[key]) for key in keys if re.fullmatch(r"\d+e-\d+", str(value[key]))}  # YAML 1.1's 1e-5
+    return {key: positive(f"{name}: {key}", as_text.get(key, value[key]), _MOST[key]) for key in keys}
+
+
 _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "bits": partial(whole, low=2, high=32),
     "clipping": partial(choice, choices=("auto", "aciq")),
@@ -50,6 +65,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "warmup_rounds": partial(whole, low=1, high=10**6),
     "normalize": partial(choice, choices=("total", "senders")),
     "rank": lambda name, value: None if value is None else whole(name, value, 1, 1024),
+    "privacy": _privacy,
     "setup_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "round_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
@@ -75,6 +91,7 @@ class Settings:
     warmup_rounds: int = 10
     normalize: str = "total"
     rank: int | None = None
+    privacy: Mapping[str, float] | None = None  # epsilon, delta and clip
     setup_timeout: float = 600.0
     round_timeout: float = 3600.0
     min_clients: int | None = None
@@ -85,6 +102,7 @@ class Settings:
     allow_shared_arbiter: bool = False
     identities: Mapping[str, str] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)  # the scheme's own keys, which it checks
+    step_rows: int | None = None  # no key, but what a step expects to draw, if the sites could share their noise
 
     @classmethod
     def parse(cls, aggregator: object, args: object = None) -> "Settings":
@@ -102,6 +120,11 @@ class Settings:
         if settings.warmup and not settings.sparse:
             raise ConfigError("warmup leads up to sparse rounds: set top_percent below 100 too")
         return settings
+
+    def with_rounds(self, strategy: str, frequency: float, rows: int) -> "Settings":
+        """For a client that draws so many rows a step, with rounds as `fed_args_conf` has them."""
+        could_share = self.privacy and self.pairwise and (strategy, frequency) == ("steps", 1)
+        return replace(self, step_rows=rows) if could_share else self
 
     @property
     def scheme_class(self) -> type[Scheme]:

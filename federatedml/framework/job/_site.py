@@ -11,7 +11,7 @@ from federatedml.checks import flag, known_keys
 from federatedml.documents import read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job._parties import Parties, Party
-from federatedml.framework.job._settings import Settings, public_keys
+from federatedml.framework.job._settings import Settings, budget, public_keys
 from federatedml.secureprotol.identity import Identity
 
 MACHINE_FILE = Path("/etc/flashe/site.yaml")
@@ -27,6 +27,7 @@ class Site:
     private_key: str | None = None
     trusted_keys: Mapping[str, str] = field(default_factory=dict)
     require_encryption: bool = False
+    privacy: Mapping[str, float] | None = None  # the most epsilon and delta that a job may spend
 
     @classmethod
     def find(cls) -> "Site":
@@ -47,15 +48,21 @@ class Site:
             found = None  # the parser's message quotes the file, which may be a key by mistake
         if not isinstance(found, dict) or not isinstance(found.get("private_key", ""), str):
             raise ConfigError(
-                f"{path} must be a YAML mapping of private_key (a path), trusted_keys and require_encryption"
+                f"{path} must be a YAML mapping of private_key (a path), trusted_keys, require_encryption and privacy"
             )
-        known_keys(str(path), found, ("private_key", "trusted_keys", "require_encryption"))
+        known_keys(str(path), found, ("private_key", "trusted_keys", "require_encryption", "privacy"))
         trusted = public_keys(f"{path}: trusted_keys", found.get("trusted_keys", {}))
         required = flag(f"{path}: require_encryption", found.get("require_encryption", False))
-        return cls(path, found.get("private_key"), trusted, required)
+        ceiling = budget(f"{path}: privacy", found["privacy"]) if "privacy" in found else None
+        return cls(path, found.get("private_key"), trusted, required, ceiling)
 
     def permit(self, settings: Settings | None) -> None:
         """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
+        asked = settings.privacy if settings else None
+        for key, most in (self.privacy or {}).items():
+            if asked is None or asked[key] > most:
+                found = f"{asked[key]:g}" if asked else "no privacy"
+                raise ConfigError(f"{self.path} allows privacy with {key} up to {most:g}, and the job has {found}")
         if not self.require_encryption:
             return
         if settings is None or not settings.scheme_class.encrypts:

@@ -1,7 +1,7 @@
 """What all clients must agree on before training: settings, rounds and the model's shape."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -22,25 +22,27 @@ class Terms:
     resumes_after: int | None = None  # a round; if None, all start from the leader's weights
 
     def to_json(self) -> str:
-        fields = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors, self.resumes_after]
+        fields: list[Any] = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors]
+        fields += [self.resumes_after, self.settings.step_rows]
         return json.dumps(fields, sort_keys=True, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Terms":
         try:
-            scheme, args, rounds, listed, resumes_after = json.loads(text)
+            scheme, args, rounds, listed, resumes_after, step_rows = json.loads(text)
             tensors = tuple(Tensor(name, tuple(shape), dtype, kind) for name, shape, dtype, kind in listed)
         except (ValueError, TypeError, RecursionError):
             raise FormatError("a client's terms are damaged") from None
         if not (
             _is_count(rounds, MAX_ROUND - 1)
             and (resumes_after is None or _is_count(resumes_after, rounds - 1))
+            and (step_rows is None or _is_count(step_rows, MAX_VALUES))
             and len(tensors) <= MAX_TENSORS
             and all(map(_is_tensor, tensors))
             and sum(tensor.size for tensor in tensors if tensor.kind != "frozen") <= MAX_VALUES
         ):
             raise FormatError(f"a client's terms are damaged, or exceed {MAX_TENSORS} tensors or {MAX_VALUES} values")
-        return cls(Settings.parse(scheme, args), rounds, tensors, resumes_after)
+        return cls(replace(Settings.parse(scheme, args), step_rows=step_rows), rounds, tensors, resumes_after)
 
     def require_same(self, name: str, other: "Terms", other_name: str) -> None:
         require_same_settings(self.settings, name, other.settings, other_name)
@@ -64,6 +66,11 @@ class Terms:
 
 
 def require_same_settings(settings: Settings, name: str, other: Settings, other_name: str) -> None:
+    if settings.privacy == other.privacy and settings.step_rows != other.step_rows:
+        raise ConfigError(
+            f"{other_name} and {name} differ in batch size or in aggregate_freq, and so cannot share their noise: "
+            "give all the same, or set pairwise: false"
+        )
     mine, theirs = ({"aggregator": each.scheme, **each.shared_args()} for each in (settings, other))
     for key in {**mine, **theirs}:
         if mine.get(key) != theirs.get(key):

@@ -76,7 +76,7 @@ class Outgoing:
     def _spilled(self, data: bytes) -> memoryview:
         with _on_disk():
             if self._segment is None or self._segment[0].tell() + len(data) > len(self._segment[1]):
-                file = tempfile.TemporaryFile()  # noqa: SIM115
+                file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
                 file.truncate(max(_SEGMENT, len(data)))
                 self._segment = file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
             file, mapped = self._segment

@@ -1,6 +1,13 @@
 """What makes a trainer of FATE's kind secure: its rounds, steps, checkpoints and link."""
 
-from federatedml.nn.training._arguments import SecureFedArguments, refuse_unsupported, schedule_of, settings_of
+from federatedml.nn.training._arguments import (
+    SecureFedArguments,
+    refuse_unsupported,
+    rows_a_step,
+    schedule_of,
+    settings_of,
+    with_rounds,
+)
 from federatedml.nn.training._checkpoints import folders_in
 from federatedml.nn.training._client import SecureTraining
 from federatedml.nn.training._lean import is_lean, load_lean, loading_into

@@ -27,6 +27,14 @@ def schedule_of(fed_args: FedAVGArguments, arguments: Any, steps_per_epoch: int)
     return Schedule.of(fed_args.aggregate_strategy, fed_args.aggregate_freq, steps_per_epoch, *length)
 
 
+def rows_a_step(arguments: Any) -> int:
+    return int(arguments.train_batch_size * arguments.gradient_accumulation_steps)
+
+
+def with_rounds(settings: Settings, fed_args: FedAVGArguments, arguments: Any) -> Settings:
+    return settings.with_rounds(fed_args.aggregate_strategy, fed_args.aggregate_freq, rows_a_step(arguments))
+
+
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
     """Training arguments under which clients would not end with one model. `flashe check` asks too."""
     for key, name in {"deepspeed": "DeepSpeed", "fsdp": "FSDP"}.items():

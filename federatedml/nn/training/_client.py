@@ -16,10 +16,11 @@ from federatedml.framework.job import Settings, Site
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.model import TorchModel
 from federatedml.nn.ranks import Ranks
-from federatedml.nn.training._arguments import refuse_unsupported, schedule_of, settings_of
+from federatedml.nn.training._arguments import refuse_unsupported, rows_a_step, schedule_of, settings_of, with_rounds
 from federatedml.nn.training._checkpoints import Checkpoint, allowing_numpy, new_lineage, on_offer
 from federatedml.nn.training._lean import is_lean, load_lean, loading_into, replaced_in, save_lean
 from federatedml.nn.training._linked import Linked
+from federatedml.nn.training._private import privately
 from federatedml.nn.training._recovery import Recovery
 from federatedml.nn.training._rounds import Course, RoundCallback
 from federatedml.nn.training._steps import Steps
@@ -44,6 +45,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         if self._settings is None and not self.local_mode:
             Site.find().permit(None)
             logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
+        if self._settings and self._settings.privacy and self.local_mode:
+            raise ConfigError("local_mode trains without privacy: leave one of the two out")
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None
@@ -62,8 +65,10 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         rounds, samples = course.schedule.rounds, len(self.train_dataset)
         ctx, link = (self._run_ctx, self._link) if self._ranks.is_first else (ctx, None)
         aggregator = AggregatorClient(
-            ctx, link, self._ranks, self._settings, rounds, self.model, samples, course.resume
+            ctx, link, self._ranks, course.settings, rounds, self.model, samples, course.resume
         )
+        if course.private:
+            aggregator.begin_privately(course.private, rows_a_step(self.args))
         replaced_in(self.model).update(aggregator.replaced)
         return aggregator
 
@@ -115,7 +120,11 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
                 steps.resume_at(step, torch.from_numpy(stored["shuffled_by"]) if stored else None)
                 view = stack.enter_context(checkpoint.at_step(step))
                 logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
-            self._rounds.course = Course(steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery)
+            if settings.privacy and type(self).training_step is not SecureTraining.training_step:
+                raise ConfigError("privacy takes the place of training_step: override compute_loss instead")
+            private = privately(self, party, steps, schedule, checkpoint, recovery) if settings.privacy else None
+            settings, lineage = with_rounds(settings, self._fed_args, self.args), new_lineage(checkpoint)
+            self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, recovery, settings, private)
             stack.callback(setattr, self._rounds, "course", None)
             yield view
         if recovery:
@@ -142,6 +151,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         if self._course and (bookmark := self._rounds.bookmark):
             stored = self.aggregator.stored_state(has_frozen)
             bookmark.save(folder, self.state.global_step, self._course.lineage, stored)
+            if self._course.private:
+                self._course.private.ledger.save_in(folder)
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
         if is_lean(Path(resume_from_checkpoint)):

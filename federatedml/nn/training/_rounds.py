@@ -13,7 +13,8 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from federatedml.errors import ConfigError
 from federatedml.framework.client import Resume
-from federatedml.framework.job import Schedule
+from federatedml.framework.job import Schedule, Settings
+from federatedml.nn.privacy import PrivateTraining
 from federatedml.nn.training._checkpoints import Bookmark, Checkpoint, Lineage
 from federatedml.nn.training._recovery import Recovery
 from federatedml.nn.training._steps import Steps, skip_ahead
@@ -29,6 +30,8 @@ class Course:
     checkpoint: Checkpoint | None
     lineage: Lineage
     recovery: Recovery | None  # at a party's first process
+    settings: Settings
+    private: PrivateTraining | None
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]

@@ -46,6 +46,7 @@ class Steps:
             )
         self.shuffled_by = torch.get_rng_state()  # the generator's state as this epoch began
         self._to_skip = 0
+        self.own_step: Callable[..., Any] | None = None  # stands in for `training_step`, and draws its own rows
 
     def __len__(self) -> int:
         return math.ceil(len(self.loader) / self._batches)
@@ -55,6 +56,9 @@ class Steps:
 
     def __iter__(self) -> Iterator[Any]:
         to_skip, self._to_skip = self._to_skip, 0
+        if self.own_step:
+            yield from ({} for _ in range(to_skip, len(self)))
+            return
         if to_skip:
             with torch.random.fork_rng(devices=[]):
                 torch.set_rng_state(self.shuffled_by)
@@ -81,7 +85,9 @@ class Steps:
             "get_train_dataloader": lambda: for_the_loop.pop() if for_the_loop else get_loader(),
             "num_tokens": lambda loader, *limit: count_tokens(self.loader if loader is self else loader, *limit),
         }
-        if self._batches > 1:
+        if self.own_step:
+            stand_ins |= {"training_step": self.own_step, "floating_point_ops": lambda nothing: 0}
+        elif self._batches > 1:
             stand_ins["floating_point_ops"] = partial(_summed, trainer.floating_point_ops)
             stand_ins["training_step"] = partial(self._train_on, trainer.training_step)
         own = {name: vars(trainer)[name] for name in stand_ins if name in vars(trainer)}

@@ -10,13 +10,13 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from federatedml.bench._ciphers import cipher_costs, dropout_costs
-from federatedml.bench._paper import HE_TABLE, MODELS, SCHEMES
-from federatedml.bench._report import CURVE_ROWS, write_report
-from federatedml.bench._workbench import Workbench
-from federatedml.bench.cost import Assumptions
+from federatedml.bench.paper._ciphers import cipher_costs, dropout_costs
+from federatedml.bench.paper._figures import HE_TABLE, MODELS, SCHEMES
+from federatedml.bench.paper._report import CURVE_ROWS, write_report
+from federatedml.bench.paper.cost import Assumptions
 from federatedml.bench.suite import race
 from federatedml.bench.timing import machine, spread
+from federatedml.bench.workbench import Workbench
 from federatedml.deploy.simulator import Simulation, Simulator
 from federatedml.errors import ConfigError
 from federatedml.reports import PHASES, curve

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from federatedml.bench._ciphers import DROPOUT_RATES, crossover
-from federatedml.bench._paper import CROSSOVER, HE_TABLE, MB, MODELS, SCHEMES
-from federatedml.bench.cost import Assumptions
+from federatedml.bench.paper._ciphers import DROPOUT_RATES, crossover
+from federatedml.bench.paper._figures import CROSSOVER, HE_TABLE, MB, MODELS, SCHEMES
+from federatedml.bench.paper.cost import Assumptions
 from federatedml.bench.timing import seconds_text, spread_text
 from federatedml.checks import size_text
 from federatedml.reports import PHASES, Page, Table, lines, stacked_bars

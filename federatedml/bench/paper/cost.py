@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from federatedml.bench._paper import GB, MODELS
+from federatedml.bench.paper._figures import GB, MODELS
 from federatedml.checks import known_keys, positive
 from federatedml.errors import ConfigError
 

@@ -1,0 +1,66 @@
+"""`privacy`, where sites share the noise: each adds its part to a sum of clipped gradients, and all step on the total.
+
+Gradients and noise are whole numbers on a public grid, since a sum of floats can show what is under it.
+docs/privacy.md has the argument.
+"""
+
+import math
+
+import numpy as np
+
+from federatedml.encoding._format import Format, Memory, Stage, Sums, Update
+from federatedml.encoding._layout import Layout
+from federatedml.encoding._quantize import Integers
+from federatedml.errors import ConfigError, IntegrityError
+from federatedml.kernel import Array
+from federatedml.secureprotol.prf import private_random
+
+MODULUS_BITS = 32  # half of its range is for the rows, and half for the noise
+FINEST_GRID = 2**18  # steps in one `clip`
+_TAIL = 10  # deviations
+
+
+def gaussian(deviation: float, size: int) -> Array:
+    """Rounded to whole numbers, from randomness that only this process has. Each takes 106 bits, by Box and Muller."""
+    radius, angle = ((private_random(2 * size, np.dtype("<u8")) >> np.uint64(11)) * 2.0**-53).reshape(2, size)
+    normal = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * angle)
+    return np.asarray(np.rint(deviation * normal), np.int64)
+
+
+def grid_for(rows: int) -> int:
+    """If a step expects so many rows from all sites. It has room for twice as many, and 100 more."""
+    return min(FINEST_GRID, 2 ** (MODULUS_BITS - 2 - (2 * rows + 100).bit_length()))
+
+
+class SharedNoise(Stage):
+    """After the optimizer's step, the inner format averages the results, whose last bits differ by machine."""
+
+    def __init__(self, inner: Format, grid: int, honest: int, modulus_bits: int) -> None:
+        """Each round has at least `honest` clients whose noise no coalition knows."""
+        super().__init__(inner)
+        self._grid, self._honest, self._codec = grid, honest, Integers(modulus_bits)
+
+    @property
+    def passes(self) -> tuple[Layout, ...]:
+        return (self.layout, *self.inner.passes)
+
+    def opens(self, round_index: int) -> bool:
+        return True
+
+    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+        if (step := update.step) is None:
+            raise ConfigError("under privacy with shared noise, each round must follow one private step")
+        needs = np.where(np.arange(sums.clients) == sums.client, step.noise, 0)
+        totals = sums.agree({"rows": step.rows, "noise": needs}, None)
+        noise = totals["noise"].max()  # each site's rows are hidden by the others' noise too
+        if sums.is_on_roll and noise < step.noise:
+            raise IntegrityError(f"the arbiter lowered the noise of round {sums.round_index}")
+        deviation = noise * self._grid / math.sqrt(self._honest)
+        if _TAIL * deviation * math.sqrt(sums.clients) > 2 ** (MODULUS_BITS - 2):
+            raise ConfigError(f"a noise of {noise:.0f} times clip would leave nothing to learn: raise epsilon")
+
+        noisy = Update(self.layout, step.gradient + gaussian(deviation, self.layout.size), codec=self._codec)
+        sums.add_up(noisy, np.zeros(0))
+        step.take(noisy.values / (self._grid * totals["rows"].item()))
+        update.read()
+        return self.inner.average(update, memory, sums)

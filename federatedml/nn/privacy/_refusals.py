@@ -1,0 +1,32 @@
+"""What would let a row's influence out unaccounted, and what to use instead. `flashe check` asks too."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from federatedml.errors import ConfigError
+
+_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+
+
+def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None) -> None:
+    for name, layer in model.named_modules():
+        if isinstance(layer, _BATCH_NORMS):
+            _refuse(f"{name}, a BatchNorm, mixes rows and keeps their statistics", "use GroupNorm or LayerNorm")
+        if getattr(layer, "track_running_stats", False):
+            _refuse(f"{name} keeps its rows' statistics", "set track_running_stats=False")
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+            _refuse(f"{name} rescales the entries that rows look up", "leave max_norm out")
+    if arguments.world_size > 1:
+        _refuse("a party has several processes", "train in one")
+    if arguments.fp16:
+        _refuse("fp16 scales the gradients by what earlier rows gave", "use bf16 or float32")
+    if arguments.lr_scheduler_type == "reduce_lr_on_plateau" or isinstance(
+        scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau
+    ):
+        _refuse("the learning rate follows the validation rows", "use a fixed schedule")
+
+
+def _refuse(fault: str, advice: str) -> None:
+    raise ConfigError(f"privacy cannot cover a job in which {fault}: {advice}")

@@ -1,0 +1,132 @@
+"""Private steps in place of a trainer's own. docs/privacy.md has the guarantee and its argument."""
+
+import logging
+import random
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from accelerate.utils import send_to_device
+
+from federatedml.encoding import Step, gaussian
+from federatedml.errors import ConfigError
+from federatedml.framework.job import Plan
+from federatedml.kernel import Array
+from federatedml.nn.model import TorchModel
+from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, rough_epsilon
+from federatedml.nn.privacy._gradients import ClippedSum
+from federatedml.nn.privacy._ledger import Ledger
+from federatedml.secureprotol.prf import private_random
+
+logger = logging.getLogger(__name__)
+
+
+class PrivateTraining:
+    def __init__(self, trainer: Any, ledger: Ledger, collate: Callable[[list[Any]], Any], steps: int) -> None:
+        self._trainer, self.ledger, self._collate, self._steps = trainer, ledger, collate, steps
+        self._waiting: Step | None = None
+
+    def begin(self, model: TorchModel, plan: Plan, all_rows: float, step_rows: int) -> None:
+        """Once set-up has given the first weights, and the number of all sites' rows."""
+        trainer, budget, rows = self._trainer, plan.settings.privacy or {}, len(self._trainer.train_dataset)
+        self._model, self._delta, self._clip, self._grid = model, budget["delta"], budget["clip"], plan.grid
+        self._is_shared = plan.shares_noise
+        self._rate = min(1.0, plan.clients * step_rows / max(all_rows, rows) if self._is_shared else step_rows / rows)
+        self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
+        self._spent = Spending(self.noise, self._rate, 0)
+        self._trained = model.entries({tensor.name for tensor in plan.layout.tensors})
+        self._sum = ClippedSum(trainer.model, self._trained, self._loss_of, self._clip, self._grid)
+        self._constants = self._digests("buffer", "extra", "frozen", "late")
+        logger.info(
+            "privacy: noise of %.3f times the clip, for %d steps that each take a row with a chance of %.3g; %s",
+            *(self.noise, self._steps, self._rate, plan.verdict.noise_advice),
+        )
+        if self._delta * rows >= 1:
+            logger.warning("delta is not small beside one in this site's %d rows: some could leak outright", rows)
+
+    @property
+    def epsilon(self) -> float:
+        """What has been spent, or a little more until the end, since the tight bound is too slow for every round."""
+        so_far, in_all = (
+            (*self.ledger.earlier, self._spent._replace(steps=n)) for n in (self._spent.steps, self._steps)
+        )
+        return min(rough_epsilon(so_far, self._delta), epsilon_of(in_all, self._delta))
+
+    def step(self, wrapped: torch.nn.Module, nothing: Any) -> torch.Tensor:
+        """Stands in for `training_step`. It gives no loss, which would end up in logs and checkpoints."""
+        trainer, rows = self._trainer, self._trainer.train_dataset
+        if self._spent.steps >= self._steps:
+            raise ConfigError("training has gone on beyond the steps that its noise was worked out for")
+        self._spent = self.ledger.spend(self.noise, self._rate)
+        trainer.model.train()
+        drawn = np.flatnonzero(private_random(len(rows), np.dtype("<u8")) * 2.0**-64 <= self._rate).tolist()
+        with _secret_seeds():
+            gradient = self._sum(self._collate([rows[index]]) for index in drawn)
+        self._require_constant("buffer", "extra")
+        expected = self._rate * len(rows)
+        if self._is_shared:
+            rates = [group["lr"] for group in trainer.optimizer.param_groups]
+            self._waiting = Step(gradient, expected, self.noise, lambda mean: self._take(mean, rates))
+        else:
+            self._set((gradient + gaussian(self.noise * self._grid, len(gradient))) / (self._grid * expected))
+        return torch.zeros((), device=trainer.args.device)
+
+    def take_waiting(self) -> Step | None:
+        step, self._waiting = self._waiting, None
+        return step
+
+    def finish(self) -> None:
+        """Before the closing proof, whose hashes would tell of a change."""
+        self._require_constant("buffer", "extra", "frozen", "late")
+
+    def _loss_of(self, batch: Any) -> torch.Tensor:
+        trainer = self._trainer
+        with trainer.compute_loss_context_manager():
+            loss: torch.Tensor = trainer.compute_loss(trainer.model, send_to_device(batch, trainer.args.device))
+        return loss
+
+    def _set(self, mean: Array) -> None:
+        parts = torch.from_numpy(mean * self._clip).split([one.numel() for one in self._trained.values()])
+        for parameter, part in zip(self._trained.values(), parts, strict=True):
+            parameter.grad = part.view(parameter.shape).to(parameter)
+
+    def _take(self, mean: Array, rates: list[float]) -> None:
+        """The loop's own step found no gradients, and has moved the learning rate on."""
+        trainer = self._trainer
+        groups, limit = trainer.optimizer.param_groups, trainer.args.max_grad_norm
+        self._set(mean)
+        if limit:
+            torch.nn.utils.clip_grad_norm_(self._trained.values(), limit)
+        later = [group["lr"] for group in groups]
+        for group, rate in zip(groups, rates, strict=True):
+            group["lr"] = rate
+        trainer.optimizer.step()
+        for group, rate in zip(groups, later, strict=True):
+            group["lr"] = rate
+        trainer.model.zero_grad()
+
+    def _digests(self, *kinds: str) -> dict[str, bytes]:
+        return self._model.digests(kinds) | self._model.unsaved_digests()
+
+    def _require_constant(self, *kinds: str) -> None:
+        for name, digest in self._digests(*kinds).items():
+            if digest != self._constants.get(name):
+                raise ConfigError(
+                    f"privacy cannot cover a model whose {name} changes in training: make it a parameter, or a constant"
+                )
+
+
+@contextmanager
+def _secret_seeds() -> Iterator[None]:
+    """Were dropout's masks known, one row more would shift every later row's."""
+    python, numpy = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+        torch.manual_seed(secrets.randbits(63))
+        random.seed()
+        np.random.seed()
+        yield
+    random.setstate(python)
+    np.random.set_state(numpy)

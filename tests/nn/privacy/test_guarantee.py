@@ -1,0 +1,206 @@
+"""The guarantee's parts: sensitivity, the accountant, the noise in the model, and an audit of all together."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+from torch import nn
+
+from federatedml import ConfigError
+from federatedml.encoding import Step, Tensor, _noise, gaussian
+from federatedml.framework.job import Settings, Site, review
+from federatedml.framework.wire import Piece, Total
+from federatedml.nn.privacy import Spending, noise_for
+from federatedml.nn.privacy._accountant import epsilon_of
+from federatedml.nn.privacy._gradients import ClippedSum
+from federatedml.secureprotol.span import Stream
+from tests.framework.arbiter.test_dropouts import STEPS, dies
+from tests.framework.client.coalition import Coalition
+from tests.framework.client.test_tampering import ATTACKS, Cheat, assert_caught
+from tests.framework.memory import SIZE, _this, federate, parties, step_of
+
+BUDGET, GRID = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}, 2**18
+
+
+class Odd(nn.Module):
+    """It ties weights, uses one twice, leaves one unused, and mixes the rows of a batch."""
+
+    def __init__(self, recurrent):
+        super().__init__()
+        self.first, self.last, self.unused = nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(1, 1)
+        self.last.weight, self.gru = self.first.weight, nn.GRU(4, 4, batch_first=True) if recurrent else None
+
+    def forward(self, inputs):
+        hidden = self.first(self.first(inputs + inputs.mean(0)).tanh())
+        if self.gru and hidden.sum() > -1e30:
+            hidden = self.gru(hidden)[0]
+        return self.last(hidden).square().mean()
+
+
+def clipped_sum(model, loss_of=None):
+    return ClippedSum(model, dict(model.named_parameters()), loss_of or model, BUDGET["clip"], GRID)
+
+
+@settings(max_examples=30)
+@given(st.floats(width=32), st.integers(0, 12), st.booleans())
+def test_one_row_however_wild_moves_the_integers_by_at_most_the_grid(wild, place, recurrent):
+    torch.manual_seed(place)
+    total, rows = clipped_sum(Odd(recurrent)), [torch.randn(1, 1 + index % 3, 4) * 10 for index in range(12)]
+    moved = total([*rows[:place], torch.full((1, 2, 4), wild), *rows[place:]]) - total(rows)
+    assert np.linalg.norm(moved) <= GRID
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_the_sum_is_that_of_each_rows_own_clipped_gradient(recurrent):
+    model, rows, wanted = Odd(recurrent), [torch.randn(1, 2, 4) * scale for scale in (0.01, 1, 100, 5)], 0
+    for row in rows:
+        gradients = torch.autograd.grad(model(row), [*model.parameters()], materialize_grads=True)
+        flat = torch.cat([gradient.flatten() for gradient in gradients]).double().numpy()
+        wanted += flat / max(1, np.linalg.norm(flat) / BUDGET["clip"])
+    np.testing.assert_allclose(clipped_sum(model)(rows) * BUDGET["clip"] / GRID, wanted, rtol=2e-3, atol=2e-3)
+
+
+def gaussian_epsilon(mu, delta):
+    """Of a Gaussian mechanism whose sensitivity is `mu` deviations, exactly (Balle and Wang, 2018)."""
+
+    def excess(epsilon):
+        return (
+            stats.norm.cdf(mu / 2 - epsilon / mu) - math.exp(epsilon) * stats.norm.cdf(-mu / 2 - epsilon / mu) - delta
+        )
+
+    return optimize.brentq(excess, 0, 200) if mu > 0 and excess(0) > 0 else 0
+
+
+@pytest.mark.parametrize(("epsilon", "steps"), [(0.1, 1), (3, 50), (30, 10)])
+def test_without_sampling_the_noise_is_what_the_exact_formula_needs(epsilon, steps):
+    assert 0.97 * epsilon < gaussian_epsilon(steps**0.5 / noise_for(epsilon, 1e-5, 1.0, steps), 1e-5) <= epsilon
+
+
+def test_the_published_setting_and_a_budget_that_is_spent():
+    assert 1.7 < noise_for(3, 1e-5, 2048 / 60_000, 1172) < 2.15
+    earlier = (Spending(1.0, 0.1, 100),)
+    with pytest.raises(ConfigError, match=f"earlier runs have spent {epsilon_of(earlier, 1e-5):.3g}"):
+        noise_for(3, 1e-5, 0.1, 10, earlier)
+
+
+def test_the_noise_is_gaussian_to_its_last_bit():
+    noise = gaussian(1e5, 10**6)
+    assert stats.kstest(noise / 1e5, "norm").pvalue > 1e-6
+    assert stats.chisquare(np.bincount(noise % 64)).pvalue > 1e-6
+
+
+def shared(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
+    """Each round adds the mean gradient to the weights. Every site expects 10 rows."""
+
+    def step(model, client, round_index):
+        return Step(
+            gradient_of(client),
+            10,
+            noise_of(client),
+            lambda mean: np.add(model.weights, mean, out=model.weights, casting="unsafe"),
+        )
+
+    return federate(clients, rounds, update=lambda *_: 0, step=step, privacy=BUDGET, step_rows=10, **args)
+
+
+@pytest.mark.parametrize(
+    ("args", "dead", "honest"),
+    [({}, set(), 6), ({"colluders": 3}, set(), 4), ({"min_clients": 5}, set(), 4), ({"min_clients": 5}, {0, 3}, 4)],
+)
+def test_the_noise_in_the_model_is_the_neediest_sites_among_the_fewest_honest(args, dead, honest):
+    job = {"tensors": [Tensor("w", (50_000,))], "intercept": dies(dead, STEPS[0], 1), "check": False}
+    run = shared(7, 1, lambda client: np.zeros(50_000, int), lambda client: 1 + (client == 2), **job, **args)
+    present = 7 - len(dead)
+    assert set(run.errors) == dead
+    assert run.models[1].weights.std() * 10 * present == pytest.approx(2 * (present / honest) ** 0.5, rel=0.03)
+    assert run.agree(set(range(7)) - dead)
+
+
+def test_an_arbiter_cannot_lower_the_noise(monkeypatch):
+    def cheat(coalition, sender, receiver, message):
+        return coalition.forged(receiver, message, noise=0.1) if step_of(message) == (Total, Stream.RANGES, 1) else None
+
+    run = shared(
+        3, 1, lambda client: np.zeros(SIZE, int), intercept=(coalition := Coalition(monkeypatch, cheat)), check=False
+    )
+    assert "lowered the noise" in str(run.errors[0])
+    assert not coalition.uploads
+
+
+def test_sums_are_still_verified():
+    assert_caught(
+        shared(
+            3,
+            2,
+            lambda client: np.zeros(SIZE, int),
+            intercept=Cheat((Piece, Stream.UPDATE), ATTACKS["a flipped bit"]),
+            check=False,
+        )
+    )
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize("share_of_noise", [1, 0.5])
+def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_of_noise, monkeypatch):
+    """The auditor is a client, and takes its own noise off. It bounds the Gaussian curve, as Nasr et al. (2023) do."""
+    model, runs, own = nn.Linear(1, 1, bias=False), 400, []
+    total, noise = clipped_sum(model, lambda row: model(row).sum()), noise_for(3, 1e-5, 1.0, 1)
+
+    def drawn(deviation, size):
+        values = gaussian(deviation * share_of_noise, size)
+        own.extend(values if _this.me == 1 else [])
+        return values
+
+    def score(rows):
+        run = shared(3, 1, lambda client: total([] if client else rows), lambda _: noise, tensors=[Tensor("w", (1,))])
+        return run.models[1].weights[0] * 30 - own.pop() / GRID
+
+    monkeypatch.setattr(_noise, "gaussian", drawn)
+    missed = sum(score([torch.full((1, 1), 1e9)]) < 0.5 for _ in range(runs))
+    false = sum(score([]) >= 0.5 for _ in range(runs))
+    worst = stats.beta.ppf(0.995, np.add([missed, false], 1), np.subtract(runs, [missed, false]))
+    assert (gaussian_epsilon(-stats.norm.ppf(worst).sum(), 1e-5) > BUDGET["epsilon"]) == (share_of_noise < 1)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "args", "clients", "frequency", "sharing", "advice"),
+    [
+        ("flashe", {}, 10, 1, 9, "share the noise. If each added the whole, the total would have 3.00 times as much"),
+        ("flashe", {"colluders": 0}, 10, 1, 9, "share the noise"),
+        ("flashe", {"min_clients": 7, "colluders": 2}, 10, 1, 5, "share the noise"),
+        ("flashe", {}, 10, 2, 1, "have 3.00 times less, with aggregate_strategy: steps, aggregate_freq: 1"),
+        ("flashe", {"pairwise": False}, 10, 1, 1, "whole noise"),
+        ("flashe", {"min_clients": 4}, 10, 1, 1, "without a min_clients below 6"),
+        ("flashe", {"rank": 2}, 10, 1, 1, "without rank"),
+        ("paillier", {"colluders": 2}, 10, 1, 1, "without aggregator: paillier"),
+        ("flashe", {}, 2, 1, 1, "only one that does not collude"),
+    ],
+)
+def test_the_settings_choose_and_say_what_the_other_way_would_gain(scheme, args, clients, frequency, sharing, advice):
+    verdict = review(
+        Settings.parse(scheme, {"privacy": BUDGET, **args}).with_rounds("steps", frequency, 8), parties(clients)
+    )
+    assert verdict.sharing_noise == sharing
+    assert advice in verdict.noise_advice
+
+
+def test_a_sites_ceiling_holds_against_any_job(tmp_path):
+    (tmp_path / "site.yaml").write_text("privacy: {epsilon: 3, delta: 1e-5}")
+    site = Site.load(tmp_path / "site.yaml")
+    site.permit(Settings.parse("flashe", {"privacy": {**BUDGET, "delta": "1e-6"}}))
+    for job in (None, {}, {"privacy": {**BUDGET, "epsilon": 3.1}}, {"privacy": {**BUDGET, "delta": 1e-4}}):
+        with pytest.raises(ConfigError, match="allows privacy with"):
+            site.permit(None if job is None else Settings.parse("flashe", job))
+    assert "trusted_keys" in str(shared(3, 1, None, sites={0: site}, check=False).errors[0])
+
+
+@pytest.mark.parametrize(
+    "value", [3, {"epsilon": 3}, {**BUDGET, "epsilon": 0}, {**BUDGET, "delta": 1}, {**BUDGET, "sigma": 1}]
+)
+def test_a_bad_budget_is_refused(value):
+    with pytest.raises(ConfigError, match="privacy"):
+        Settings.parse("flashe", {"privacy": value})

@@ -1,0 +1,200 @@
+"""Private jobs on real FATE."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from federatedml import ConfigError, FlasheError
+from federatedml.encoding import _noise
+from federatedml.framework.client._exchange import Exchange
+from federatedml.nn import SecureFedAVGClient
+from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, noise_for
+from federatedml.nn.privacy._accountant import epsilon_of
+from tests.nn.real import rows, run, same, small_model, state, trainer
+
+BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
+EVERY_STEP = {"aggregate_strategy": "steps", "aggregate_freq": 1}
+ROWS = (48, 64, 80)
+
+
+class Still(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weights = nn.Parameter(torch.zeros(40_000))
+
+    def forward(self, inputs):
+        return inputs[:, :2] + 0 * self.weights.sum()
+
+
+@pytest.mark.parametrize("is_shared", [True, False], ids=["shared", "whole"])
+def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise_in_each_run(is_shared, tmp_path):
+    def client(ctx, number, emit):
+        sent, start = [], Exchange.__init__
+        Exchange.__init__ = lambda *args: sent.append(args[5]) or start(*args)
+        training, fed = (
+            {"max_steps": 4, "max_grad_norm": 0, "seed": 1},
+            {**EVERY_STEP, "aggregate_freq": 1 if is_shared else 2},
+        )
+        made = trainer(ctx, Still(), rows(number), training, fed, privacy=BUDGET)
+        made.train()
+        assert not any(figures.get("loss", 0) for figures in sent)
+        assert not any(entry.get("loss") or entry.get("train_loss") for entry in made.state.log_history)
+        return made.model.weights.detach().numpy(), made.aggregator.last_round.epsilon
+
+    if is_shared:
+        a_step = noise_for(3, 1e-5, 48 / sum(ROWS), 4) * math.sqrt(3 / 2) / 48
+    else:
+        a_step = math.hypot(*(noise_for(3, 1e-5, 16 / count, 4) / 16 * count / sum(ROWS) for count in ROWS))
+    first, second = run(tmp_path, client), run(tmp_path, client)
+    assert first[0][0].std() == pytest.approx(0.1 * BUDGET["clip"] * a_step * math.sqrt(4), rel=0.03)
+    assert len({first[client][0].tobytes() for client in range(3)}) == 1
+    assert abs(np.corrcoef(first[0][0], second[0][0])[0, 1]) < 0.03
+    assert 2.95 < first[0][1] <= 3
+
+
+def test_without_the_noise_shared_steps_are_the_jobs_own_optimizer_on_the_mean_clipped_gradient(tmp_path):
+    def client(ctx, number, emit):
+        _noise.gaussian = lambda deviation, size: 0
+        torch.manual_seed(0)
+        training = {
+            "max_steps": 4,
+            "per_device_train_batch_size": 64,
+            "lr_scheduler_type": "linear",
+            "max_grad_norm": 0.1,
+        }
+        made = trainer(ctx, small_model(), rows(number), training, EVERY_STEP, privacy=BUDGET)
+        made.optimizer = torch.optim.SGD(made.model.parameters(), 1, 0.9)
+        made.train()
+        return state(made.model)
+
+    torch.manual_seed(0)
+    model = small_model()
+    optimizer = torch.optim.SGD(parameters := [*model.parameters()], 1, 0.9)
+    for step in range(4):
+        total = 0
+        for inputs, label in (row for site in range(3) for row in rows(site)):
+            flat = torch.cat(
+                [
+                    one.flatten()
+                    for one in torch.autograd.grad(nn.functional.cross_entropy(model(inputs), label), parameters)
+                ]
+            )
+            total += flat / max(1, flat.norm() / BUDGET["clip"]) / sum(ROWS)
+        for parameter, part in zip(parameters, total.split([one.numel() for one in parameters]), strict=True):
+            parameter.grad = part.view_as(parameter).clone()
+        nn.utils.clip_grad_norm_(parameters, 0.1)
+        optimizer.param_groups[0]["lr"] = 1 - step / 4
+        optimizer.step()
+    results = run(tmp_path, client)
+    assert same([results[client] for client in range(3)])
+    for name, wanted in state(model).items():
+        np.testing.assert_allclose(results[0][name], wanted, atol=2e-4)
+
+
+def test_rows_are_drawn_independently_and_not_by_the_jobs_seed(tmp_path):
+    def client(ctx, number, emit):
+        drawn, call = [], _training.ClippedSum.__call__
+        _training.ClippedSum.__call__ = lambda total, some: drawn.append(len(some := list(some))) or call(total, some)
+        trainer(
+            ctx, small_model(), rows(0, count=160), {"num_train_epochs": 20}, {"aggregate_freq": 20}, privacy=BUDGET
+        ).train()
+        return drawn
+
+    results = run(tmp_path, client, 2)
+    assert results[0] != results[1]
+    assert (np.mean(results[0]), np.var(results[0])) == (pytest.approx(16, abs=1.5), pytest.approx(14.4, abs=8))
+
+
+def test_steps_that_a_crash_lost_are_still_spent_after_a_resume(tmp_path):
+    def client(ctx, number, emit, resume=None):
+        class Crashing(SecureFedAVGClient):
+            def on_step_end(self, *args, **kwargs):
+                if self.state.global_step == 5 and not resume:
+                    raise FlasheError("crash")
+
+        training = {"max_steps": 10, "output_dir": str(number), "save_strategy": "steps", "save_steps": 3}
+        made = trainer(ctx, small_model(), rows(number), training, EVERY_STEP, Crashing, privacy=BUDGET)
+        made.train(resume and f"{number}/checkpoint-3")
+        return made.aggregator.last_round.epsilon
+
+    with pytest.raises(FlasheError, match="crash"):
+        run(tmp_path, client)
+    epsilon = run(tmp_path, lambda *args: client(*args, resume=True))[0]
+    runs = json.loads((tmp_path / "0/flashe_privacy_guest-9999.json").read_text())["runs"].values()
+    first, second = (Spending(one["noise"], one["rate"], one["steps"]) for one in runs)
+    assert (first.steps, second.steps, second.noise > 1.1 * first.noise) == (5, 7, True)
+    assert 2.95 < epsilon == epsilon_of((first, second), 1e-5) <= 3
+    assert "round 10/10: epsilon" in (tmp_path / "guest-9999.log").read_text()
+
+
+def test_a_ledger_follows_the_model_and_not_the_folder(tmp_path):
+    def steps_before(module, origins=(), home="out"):
+        ledger = Ledger("guest 1", module, [tmp_path / home], list(origins))
+        ledger.spend(1.0, 0.1)
+        return ledger, sum(one.steps for one in ledger.earlier)
+
+    first, warm = small_model(), small_model()
+    ledger, _ = steps_before(first)
+    ledger.save_in(tmp_path / "out/checkpoint-1")
+    assert steps_before(first)[1] == 1  # a second call of train
+    assert steps_before(small_model())[1] == 0  # another job, in the same folder
+    assert steps_before(first)[1] == 2
+    assert steps_before(small_model(), [tmp_path / "out/checkpoint-1"], "elsewhere")[1] == 3
+    inherit_ledger(warm, tmp_path / "elsewhere")
+    assert steps_before(warm, home="warm")[1] == 4
+    (tmp_path / "out/flashe_privacy_guest-1.json").write_text("{")
+    with pytest.raises(FlasheError, match="damaged"):
+        steps_before(first)
+
+
+class Counting(nn.Linear):
+    def __init__(self, persistent):
+        super().__init__(8, 2)
+        self.register_buffer("seen", torch.zeros(8), persistent)
+
+    def forward(self, inputs):
+        self.seen += inputs.sum(0)
+        return super().forward(inputs)
+
+
+class Nudging(nn.Linear):
+    def forward(self, inputs):
+        self.bias.data += inputs.mean().item()
+        return super().forward(inputs)
+
+
+def test_what_cannot_be_covered_is_refused_before_anything_of_it_is_sent(tmp_path):
+    cases = {
+        "use GroupNorm": lambda: nn.Sequential(nn.BatchNorm1d(8, affine=False), nn.Linear(8, 2)),
+        "max_norm": lambda: nn.Embedding(3, 2, max_norm=1),
+        "whose seen changes": lambda: Counting(True),
+        "seen changes in training": lambda: Counting(False),
+        "changes bias as it runs": lambda: Nudging(8, 2),
+    }
+    for message, build in cases.items():
+        with pytest.raises(FlasheError, match=message):
+            run(
+                tmp_path,
+                lambda ctx, number, _, build=build: trainer(ctx, build(), rows(number), privacy=BUDGET).train(),
+                2,
+            )
+
+
+def test_a_checkpoint_from_training_without_privacy_is_refused(tmp_path):
+    def client(ctx, number, emit):
+        training = {"output_dir": str(number), "save_strategy": "epoch"}
+        trainer(ctx, small_model(), rows(number), training).train()
+
+    def resumed(ctx, number, emit):
+        with pytest.raises(ConfigError, match="has seen rows without it"):
+            trainer(
+                ctx, small_model(), rows(number), {"output_dir": str(number), "num_train_epochs": 5}, privacy=BUDGET
+            ).train(True)
+
+    run(tmp_path, client, 2)
+    with pytest.raises(FlasheError, match="has seen rows without it"):
+        run(tmp_path, resumed, 2)
