@@ -23,6 +23,7 @@ from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
 from federatedml.framework.wire import Link, ReliableChannel
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
 from federatedml.nn.channel import FateEngine, parties_of
+from federatedml.nn.model import TorchModel
 from federatedml.nn.ranks import Ranks
 
 Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
@@ -170,7 +171,7 @@ def _step(
     ours: Any = (
         AggregatorServer(ctx, link)
         if party == ARBITER
-        else AggregatorClient(ctx, link, Ranks(), settings, rounds, model, 100)
+        else AggregatorClient(ctx, link, Ranks(), settings, rounds, TorchModel(model), 100)
     )
 
     def step(index: int) -> None:

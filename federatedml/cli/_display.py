@@ -25,8 +25,8 @@ def show_run(simulator: "Simulator") -> None:
     size = f"{plan.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
     screen.print(f"Training {simulation.workload.name} under {plan.settings.scheme}: {size}", style="bold")
     screen.print(f"Data: {simulation.workload.data}")
-    if simulation.workload.task:
-        screen.print(f"Task: {simulation.workload.task}")
+    for note in simulation.workload.notes:
+        screen.print(note)
     if plan.settings.privacy:
         screen.print(f"Privacy: {plan.verdict.noise_advice}")
     if simulation.drops:
@@ -66,7 +66,7 @@ def show_run(simulator: "Simulator") -> None:
         **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
         "Link": report["link"],
         "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients",
-        "Saved": f"report.json, report.html and pytorch_model.bin in {simulation.out}",
+        "Saved": f"report.json, report.html, job.yaml and pytorch_model.bin in {simulation.out}",
     }.items():
         screen.print(f"{name:<11} {value}", style="bold" if name == "Held-out" else None)
 

@@ -67,7 +67,7 @@ def simulate(**options: Any) -> None:
 
     from federatedml.deploy.simulator import Simulation, Simulator
 
-    workload = _workload(options, task)
+    workload = _workload(options, task, is_private=bool(args.get("privacy")))
     out = options["out"] or Path("runs", time.strftime("%Y%m%d-%H%M%S"))
     parties = task.parties if task and len(task.parties.clients) == len(workload.shards) else None
     choices = options["scheme"], args, options["rounds"], options["seed"], drops, bandwidth, latency
@@ -122,7 +122,7 @@ def _task(options: dict[str, Any]) -> "Task | None":
     return tasks[0]
 
 
-def _workload(options: dict[str, Any], task: "Task | None") -> "Workload":
+def _workload(options: dict[str, Any], task: "Task | None", is_private: bool) -> "Workload":
     import numpy as np
 
     from federatedml.workloads.examples import Split, example
@@ -136,7 +136,9 @@ def _workload(options: dict[str, Any], task: "Task | None") -> "Workload":
     files = Files(options["data"], options["test"], options["label"], options["encoding"], options["task"])
     conf = task.parameters[task.parties.clients[0]]["runner_conf"] if task else None
     workload = (
-        loaded_by_job(conf, files.train, files.test) if conf and conf.get("dataset_conf") else tabular(files, conf)
+        loaded_by_job(conf, files.train, files.test)
+        if conf and conf.get("dataset_conf")
+        else tabular(files, conf, is_private)
     )
     rng = np.random.default_rng(seed)
     return replace(workload, shards=[sample(shard, options["samples"], rng) for shard in workload.shards])

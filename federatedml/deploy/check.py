@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from federatedml.deploy.job import Task
+from federatedml.deploy.job import OUR_RUNNER, Task
 from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
 from federatedml.framework.job import (
@@ -25,7 +25,6 @@ from federatedml.framework.job import (
 from federatedml.nn.conf import RunnerConf, conf_of
 from federatedml.nn.model import TorchModel
 
-OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
 _LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
 _LLM_STOCK_CLASS = "Seq2SeqRunner"
 _STOCK_CLASS = "DefaultRunner"
@@ -64,6 +63,8 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
             )
         Site.find().permit(settings)
         verdict = review(settings, parties)
+        if settings.needs_validation and not task.validates:
+            raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         facts = [settings.scheme, f"{len(parties.clients)} clients"]
         if verdict.pairwise:
             facts.append("pairwise masks")
@@ -145,7 +146,7 @@ def _check_clients(task: Task, confs: dict[Party, RunnerConf], warnings: list[st
                 if conf.has_model or not task.starts_warm:
                     model = conf.new_model()
                     if not conf.local_mode:
-                        models[party] = TorchModel(model).tensors
+                        models[party] = TorchModel(model, conf.settings.local_tensors if conf.settings else ()).tensors
                     conf.rehearse(model)
                     _require_loss(task, party, conf)
                 conf.load_helpers()

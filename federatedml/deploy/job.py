@@ -11,6 +11,7 @@ from federatedml.documents import read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Parties, Party
 
+OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
 _DAG_KEYS = ("parties", "conf", "stage", "tasks", "party_tasks")
 _TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outputs", "parties", "conf", "stage")
 _PARAMETERS = ("runner_module", "runner_class", "runner_conf", "source")
@@ -64,6 +65,40 @@ def read_tasks(path: Path) -> list[Task]:
                 overrides[name, party] = _mapping(f"{where}.{name}", _mapping(where, task).get("parameters") or {})
     training = [name for name, task in ours.items() if (task.get("stage") or dag.get("stage")) != "predict"]
     return [_task(name, ours[name], everyone, overrides) for name in training]
+
+
+def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any]) -> None:
+    """A job that trains with this conf. Client N, from 0, has its rows in the table flashe.client_N."""
+
+    def entry(*some: Party) -> dict[str, Any]:
+        return {"role": some[0].role, "party_id": [party.party_id for party in some]}
+
+    tables = [
+        {"namespace": "flashe", "name": f"client_{number}", "parties": [entry(party)]}
+        for number, party in enumerate(parties.clients)
+    ]
+    task = {
+        "component_ref": "homo_nn",
+        "inputs": {"data": {"train_data": {"data_warehouse": tables}}},
+        "parameters": {**OUR_RUNNER, "runner_conf": runner_conf},
+    }
+    dag = {
+        "stage": "train",
+        "parties": [entry(parties.clients[0]), entry(*parties.clients[1:]), entry(parties.arbiter)],
+        "conf": {"cores": 1, "computing_partitions": 1, "task": {"engine_run": {"cores": 1}}},
+        "tasks": {"nn": task},
+    }
+    step = "flow table bind --namespace flashe --name client_N --path PATH"
+    if "dataset_conf" not in runner_conf:
+        step = "flow data upload, to the namespace flashe and the name client_N"
+    heading = f"""# The job that `flashe simulate` ran. Put in your own party ids. Then, at client N (from 0):
+#   {step}
+# Every party sees this file, with any column names, categories and label scale in it.
+"""
+    document = yaml.safe_dump(
+        {"schema_version": "2.2.0", "dag": dag}, sort_keys=False, default_flow_style=None, width=120
+    )
+    path.write_text(heading + document)
 
 
 def _task(

@@ -13,7 +13,6 @@ from federatedml.deploy.links import Network
 from federatedml.deploy.processes import Emit
 from federatedml.framework.wire import Channel, Engine
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
-from federatedml.nn.model import TorchModel
 from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import Conf, score
 
@@ -60,7 +59,7 @@ def run_client(
 
     runner = _runner(Runner, ctx, conf, emit)
     runner.train(train, output_dir=str(folder))
-    model = TorchModel(runner.trainer.model)
+    model = runner.trainer.aggregator.model
     return hashlib.sha256(
         b"".join(part.data for part in model.dump(model.names("parameter", "buffer", "frozen")))
     ).hexdigest()

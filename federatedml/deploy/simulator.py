@@ -15,6 +15,7 @@ import torch
 from fate.arch import Context
 from fate.components.components.nn.nn_runner import load_model_dict_from_path
 
+from federatedml.deploy.job import write_job
 from federatedml.deploy.links import Network
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
@@ -68,7 +69,7 @@ class Simulator:
         settings = conf.planned_settings() or Settings.parse(conf.fed_args.aggregator)
         if settings.privacy:
             refuse_uncovered(self._model, conf.rehearsed_arguments())
-        self.plan = Plan(Terms(settings, rounds, TorchModel(self._model).tensors), parties)
+        self.plan = Plan(Terms(settings, rounds, TorchModel(self._model, settings.local_tensors).tensors), parties)
         self.plan.require_room(copies=2 * self.plan.clients)
         for client, round_index in simulation.drops:
             if not (0 <= client < self.plan.clients and 1 <= round_index <= rounds):
@@ -80,7 +81,7 @@ class Simulator:
         on_round: Callable[[Conf], None] = lambda row: None,
         on_notice: Callable[[Notice], None] = lambda notice: None,
     ) -> Conf:
-        """Train, write the report and the model to `out`, and return the report."""
+        """Train, write the report, the model and the job file to `out`, and return the report."""
         plan, out, started = self.plan, self.simulation.out, time.monotonic()
         rows: dict[int, Conf] = {}
 
@@ -110,6 +111,7 @@ class Simulator:
             shutil.copyfile(Path(scratch, str(min(digests)), _MODEL_FILE), out / _MODEL_FILE)
         report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
         (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
+        write_job(out / "job.yaml", plan.parties, _for_real_sites(self.simulation))
         return report
 
     def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
@@ -162,6 +164,12 @@ def _link_text(simulation: Simulation) -> str:
     if simulation.latency is not None:
         facts.append(f"{1000 * simulation.latency:g} ms round trip")
     return ", ".join(["emulated", *facts]) if facts else "local"
+
+
+def _for_real_sites(simulation: Simulation) -> Conf:
+    """Without the short deadline of a rehearsal of dropouts."""
+    conf, reading = _runner_conf(replace(simulation, drops=())), simulation.workload.dataset_conf
+    return {**conf, "dataset_conf": reading} if reading else conf
 
 
 def _runner_conf(simulation: Simulation) -> Conf:

@@ -32,6 +32,7 @@ class Board:
         if plan.settings.privacy:
             self.note(noise_shared="yes" if plan.shares_noise else "no")
         self._given_up = 0
+        self._validation: dict[str, Any] = {}
 
     def note(self, **facts: Any) -> None:
         """For the summary."""
@@ -46,6 +47,8 @@ class Board:
         if record.loss is not None:
             self._ctx.sub_ctx("rounds").indexed_ctx(record.round).metrics.log_loss("loss", record.loss)
             self.note(global_loss=record.loss)
+        if record.validation:
+            self._validated(record.round, record.validation)
         seconds = record.train_s + record.encrypt_s + record.decrypt_s + record.wait_s
         crypto = record.encrypt_s + record.decrypt_s
         self._row(
@@ -72,12 +75,17 @@ class Board:
         round_bytes = sum(row[name] for row in self._rows for name in row if name.startswith("bytes_"))
         if self._rows:
             self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
+        if self._validation:  # Board labels the last row "total", so it says the last round's again
+            last = self._validation | {"index": "total", "round": "total"}
+            self._ctx.sub_ctx("validation").indexed_ctx(plan.rounds + 1).metrics.log_metrics(
+                last, "validation", "data_split"
+            )
         summary: dict[str, Any] = {
             "scheme": plan.settings.scheme,
             "bits": plan.settings.bits if plan.settings.scheme_class.encrypts else 32,
             "clients": plan.clients,
             "parameters": plan.layout.size,
-            "rounds": plan.rounds,
+            "rounds": self._rows[-1]["round"] if self._rows else plan.rounds,
             **self._protections,
             "round_bytes": round_bytes,
             "setup_bytes": self._setup_bytes,
@@ -87,6 +95,15 @@ class Board:
         if plan.gives_up:
             summary["rounds_given_up"] = self._given_up
         self._ctx.metrics.log_metrics(summary | self._notes, "summary", "summary")
+
+    def _validated(self, round_index: int, scores: dict[str, float]) -> None:
+        self._validation = {"index": round_index, "round": round_index, **scores}
+        self._ctx.sub_ctx("validation").indexed_ctx(round_index).metrics.log_metrics(
+            self._validation, "validation", "data_split"
+        )
+        self.note(**{f"validation_{name}": value for name, value in scores.items()})
+        text = ", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in scores.items())
+        logger.info("validation of round %d, over all sites: %s", round_index, text)
 
     def _row(self, record: ClientRound | ArbiterRound, **columns: Any) -> None:
         row = {"index": record.round, "round": record.round, "participants": _ranges(record.participants), **columns}

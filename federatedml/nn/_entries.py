@@ -1,6 +1,7 @@
 """What each entry of a module's state dict is: a trained parameter, a buffer, frozen, or extra state."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
@@ -21,13 +22,29 @@ def is_plain(entry: Any) -> bool:
     return isinstance(entry, torch.Tensor) and not entry.is_quantized and entry.layout is torch.strided
 
 
-def describe(entries: Mapping[str, Any]) -> tuple[Tensor, ...]:
+def describe(entries: Mapping[str, Any], local: Collection[str] = ()) -> tuple[Tensor, ...]:
     """Tied tensors count once, under their first name."""
     untied = {
         id(entry) if isinstance(entry, torch.Tensor) else name: name for name, entry in reversed([*entries.items()])
     }
     firsts, packed = set(untied.values()), _packed_layers(entries)
-    return tuple(_describe(name, entry, name.startswith(packed)) for name, entry in entries.items() if name in firsts)
+    own = _matching(entries, local)
+    tensors = (_describe(name, entry, name.startswith(packed)) for name, entry in entries.items() if name in firsts)
+    return tuple(tensor._replace(kind="local") if tensor.name in own else tensor for tensor in tensors)
+
+
+def _matching(entries: Mapping[str, Any], patterns: Collection[str]) -> set[str]:
+    found = set()
+    for pattern in patterns:
+        if not (names := [name for name in entries if fnmatchcase(name, pattern)]):
+            hint = f"names look like {next(reversed([*entries]))!r}, and a layer's pattern like 'head.*'"
+            raise ConfigError(f"local_tensors: {pattern!r} matches nothing in the model: {hint}")
+        found.update(names)
+    tensors = {id(entries[name]): name for name in found if isinstance(entries[name], torch.Tensor)}
+    for name, entry in entries.items():
+        if id(entry) in tensors and name not in found:
+            raise ConfigError(f"local_tensors has {tensors[id(entry)]} but not {name}, which is the same tensor")
+    return found
 
 
 def _packed_layers(entries: Mapping[str, Any]) -> tuple[str, ...]:

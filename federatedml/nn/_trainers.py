@@ -29,5 +29,7 @@ class SecureFedAVGServer(Linked, FedAVGServer):  # type: ignore[misc]
             self.on_train_begin(self.ctx, aggregator=aggregator)
             for index, ctx in self.ctx.sub_ctx("aggregation").ctxs_range(aggregator.rounds):
                 self.on_federation(ctx, aggregator=aggregator, agg_iter_idx=index)
+                if aggregator.finished:
+                    break
             aggregator.finish()
             self.on_train_end(self.ctx, aggregator=aggregator)

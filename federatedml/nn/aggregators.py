@@ -2,8 +2,6 @@
 
 import itertools
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +11,7 @@ from fate.ml.aggregator.base import Aggregator
 
 from federatedml.errors import ConfigError
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import ClientRound, Resume, start_client
+from federatedml.framework.client import ClientRound, Resume, Tools, start_client
 from federatedml.framework.job import Settings, Site
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
@@ -33,17 +31,18 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         ranks: Ranks,
         settings: Settings,
         rounds: int,
-        module: torch.nn.Module,
+        model: TorchModel,
         samples: int,
         resume: Resume | None = None,
+        tools: Tools | None = None,
     ) -> None:
         super().__init__(ctx, settings.scheme)
-        self._ranks, self._rounds, self.model = ranks, rounds, TorchModel(module)
+        self._ranks, self.model, self.wants_to_stop = ranks, model, False
         self._averaged = self.model.names("parameter", "buffer")
 
         def start() -> list[str]:
             self._link = cast(Link, link)
-            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume)
+            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume, tools)
             self._board = Board(ctx, self._executor.plan, self._link.bytes_moved, self._executor.is_pinned)
             return list(self._executor.replaced)
 
@@ -58,7 +57,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
     @property
     def finished(self) -> bool:
-        return self.round >= self._rounds
+        return self.last_round.is_last
 
     @property
     def round(self) -> int:
@@ -76,12 +75,6 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
     def restore_global_model(self) -> None:
         self._executor.state.put_into(self.model)
 
-    @contextmanager
-    def keeping_buffers(self) -> Iterator[None]:
-        buffers = self.model.read_buffers()
-        yield
-        self.model.write_buffers(buffers)
-
     def start_clock(self) -> None:
         self._training_since = time.perf_counter()
 
@@ -94,12 +87,13 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         # Mixed precision skips a step whose loss overflowed, and so does the mean.
         losses = torch.stack(self._losses) if self._losses else torch.zeros(0)
         finite, self._losses = losses[losses.isfinite()], []
-        total, count = self._ranks.gather([float(finite.double().sum()), len(finite)]).sum(0)
+        total, count, wishes = self._ranks.gather([float(finite.double().sum()), len(finite), self.wants_to_stop]).sum(
+            0
+        )
 
         def aggregate() -> dict[str, Any]:
-            record = self._executor.aggregate(
-                total / max(1, count), self._private.take_waiting() if self._private else None
-            )
+            step = self._private.take_waiting() if self._private else None
+            record = self._executor.aggregate(total / max(1, count), step, bool(wishes))
             if self._private:
                 record.loss, record.epsilon = None, self._private.epsilon
             record.train_s = train_s
@@ -108,7 +102,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
         fields = self._ranks.lead(aggregate)
         self.last_round = ClientRound(**{**fields, "participants": tuple(fields["participants"])})
-        self._ranks.spread(self.model, self._averaged)
+        self._ranks.spread(self.model, self._averaged | (self.model.names("local") if self.finished else set()))
         return model
 
     def finish(self) -> None:
@@ -136,7 +130,12 @@ class AggregatorServer(Aggregator):  # type: ignore[misc]
 
     def model_aggregation(self, ctx: Context) -> None:
         """The loss is summed along with the model, and the arbiter can read neither."""
-        self._board.arbiter_round(self._aggregator.aggregate())
+        if record := self._aggregator.aggregate():
+            self._board.arbiter_round(record)
+
+    @property
+    def finished(self) -> bool:
+        return self._aggregator.finished
 
     def finish(self) -> None:
         self._aggregator.finish()

@@ -21,13 +21,13 @@ from federatedml.nn.privacy import noise_for, refuse_uncovered
 from federatedml.nn.training import (
     Recovery,
     SecureFedArguments,
+    as_trained,
     folders_in,
     is_lean,
     refuse_unsupported,
     rows_a_step,
     schedule_of,
     settings_of,
-    with_rounds,
 )
 
 _GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
@@ -124,7 +124,7 @@ class RunnerConf:
 
     def planned_settings(self) -> Settings | None:
         """As a client would bring them to set-up."""
-        return self.settings and with_rounds(self.settings, self.fed_args, self.rehearsed_arguments())
+        return self.settings and as_trained(self.settings, self.fed_args, self.rehearsed_arguments())
 
     def planned_noise(self, rows: int) -> tuple[float, int]:
         """Under `privacy`, the noise and the steps of a fresh run in which each site has so many rows."""

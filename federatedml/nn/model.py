@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any
 
@@ -23,15 +23,16 @@ class TorchModel:
     No live tensor is ever viewed from NumPy, after which torch would refuse to resize it.
     """
 
-    def __init__(self, module: torch.nn.Module) -> None:
+    def __init__(self, module: torch.nn.Module, local_patterns: Collection[str] = ()) -> None:
         self._module = module
         entries = entries_of(module)
         self._known = set(entries)
         saved = set(map(id, module.state_dict(keep_vars=True).values()))
         self.is_saved_whole = all(id(parameter) in saved for parameter in module.parameters())
-        self.tensors = describe(entries)
+        self._all = describe(entries, local_patterns)
+        self.tensors = tuple(tensor for tensor in self._all if tensor.kind != "local")
         self._of_kind = defaultdict[str, list[Tensor]](list)
-        for spec in self.tensors:
+        for spec in self._all:
             self._of_kind[spec.kind].append(spec)
         self._getters = {name: getter for name in entries if (getter := _getter(module, name, entries[name]))}
         frozen = {spec.name: entries[spec.name] for spec in self._of_kind["frozen"]}
@@ -41,7 +42,7 @@ class TorchModel:
         return {spec.name for kind in kinds for spec in self._of_kind[kind]}
 
     def entries(self, names: Collection[str]) -> dict[str, Any]:
-        return {spec.name: entry for spec, entry in self._live(one for one in self.tensors if one.name in names)}
+        return {spec.name: entry for spec, entry in self._live(one for one in self._all if one.name in names)}
 
     def byte_size(self, names: Collection[str]) -> int:
         return sum(tensor.numel() * tensor.element_size() for tensor in self._plain(names))
@@ -95,6 +96,12 @@ class TorchModel:
             elif torch.equal(tensor.to(view), view):
                 continue  # a constant may be an expanded view, which cannot be written to
             _write(tensor, view)
+
+    @contextmanager
+    def keeping_buffers(self) -> Iterator[None]:
+        buffers = self.read_buffers()
+        yield
+        self.write_buffers(buffers)
 
     def digests(self, kinds: Collection[str], names: Collection[str] | None = None) -> dict[str, bytes]:
         specs = (spec for kind in kinds for spec in self._of_kind[kind] if names is None or spec.name in names)

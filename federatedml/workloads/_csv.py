@@ -3,14 +3,18 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from federatedml.checks import suggestion
 from federatedml.errors import DataError
+from federatedml.kernel import Array
+from federatedml.workloads._body import Cells, Parsed, cleaned
 
 _DELIMITERS = ",;\t|"
 _MARKS = [
@@ -19,18 +23,36 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\0"
+_HEAD_BYTES = 2**18
 
 Row = tuple[int, list[str]]  # its line in the file, and its cells
+
+
+class Body(Protocol):
+    """The rows below a header. Columns go by their place."""
+
+    def cells(self, place: int) -> Cells: ...
+
+    def numbers(self, place: int) -> dict[str, Array] | None:
+        """If a column is known to be plain numbers and gaps: its values, under each decimal mark that it may have."""
+
+    def line(self, row: int) -> int: ...
 
 
 @dataclass(frozen=True)
 class Table:
     path: Path
     delimiter: str
-    columns: dict[str, list[str]]  # by `name_key`
-    lines: list[int]
+    columns: dict[str, int]  # their places, by `name_key`
+    body: Body
     is_guessed: bool  # whether its code page is only a guess
+
+    def cells(self, name: str) -> Cells:
+        return self.body.cells(self.columns[name])
+
+    def numbers(self, name: str) -> dict[str, Array] | None:
+        return self.body.numbers(self.columns[name])
 
     def require(self, names: Iterable[str]) -> None:
         for name in names:
@@ -39,7 +61,8 @@ class Table:
                 raise DataError(f"{self.path} has no column {name!r}{hint}")
 
     def fault(self, row: int, name: str, problem: str) -> DataError:
-        return DataError(f"{self.path}, row {self.lines[row]}, column {name!r}: {self.columns[name][row]!r} {problem}")
+        texts, codes = self.cells(name)
+        return DataError(f"{self.path}, row {self.body.line(row)}, column {name!r}: {texts[codes[row]]!r} {problem}")
 
 
 def name_key(name: str) -> str:
@@ -49,9 +72,58 @@ def name_key(name: str) -> str:
 
 def read_table(path: Path, known_column: str, encoding: str | None = None) -> Table:
     """The header is the first full row that has `known_column`."""
-    text, is_guessed = _decode(path, encoding)
-    text, wanted = text.translate(_INVISIBLE), name_key(known_column)
-    readings = {delimiter: _rows(path, text, delimiter) for delimiter in _DELIMITERS if delimiter in text}
+    data, is_guessed = _utf8(path, encoding)
+    head = data[: data.find(b"\n", _HEAD_BYTES) + 1 or len(data)].decode()
+    delimiter, (header_line, header), first_rows = _find_header(path, head, known_column)
+    names = list(map(name_key, header))
+    width = len(_trimmed(names))
+    body: Body = (parsed := Parsed(delimiter, header_line, lambda: _utf8(path, encoding)[0]))
+    if not parsed.parse(data, header, first_rows):
+        rows = [row for row in _rows(path, data.decode(), delimiter) if row[0] > header_line]
+        body = _Rows(path, rows, header_line, header, width)
+    if body.numbers(0) is None:
+        texts, codes = body.cells(0)
+        if texts[codes[-1]].casefold().rstrip(":") in ("total", "totals", "sum", "average", "mean"):
+            raise DataError(f"{path}, row {body.line(len(codes) - 1)}: it is a row of totals, not a sample: remove it")
+
+    columns: dict[str, int] = {}
+    for place, name in enumerate(names[:width]):
+        if name in columns:
+            raise DataError(f"{path}, row {header_line}: two columns are called {name!r}")
+        if name and not name.startswith("unnamed:"):
+            columns[name] = place
+        elif place and any(body.cells(place).texts):  # a first column without a name is pandas' or R's index
+            raise DataError(f"{path}, row {header_line}, column {place + 1}: it has values but no name")
+    return Table(path, delimiter, columns, body, is_guessed)
+
+
+class _Rows:
+    """Read one by one. That is slow, but copes with comments and repeated headers, and finds a row at fault."""
+
+    def __init__(self, path: Path, rows: list[Row], header_line: int, header: list[str], width: int) -> None:
+        self._rows = [(line, cells) for line, cells in rows if cells != header and not cells[0].startswith("# ")]
+        if not self._rows:
+            raise DataError(f"{path} has no rows below its header")
+        for line, cells in self._rows:
+            if len(cells) < width or len(_trimmed(cells)) > width:
+                raise DataError(
+                    f"{path}, row {line}: it has {len(cells)} cells, and the header in row {header_line} has {width}"
+                )
+
+    def cells(self, place: int) -> Cells:
+        return Cells.of([cells[place] for _, cells in self._rows])
+
+    def numbers(self, place: int) -> None:
+        return None
+
+    def line(self, row: int) -> int:
+        return self._rows[row][0]
+
+
+def _find_header(path: Path, head: str, known_column: str) -> tuple[str, Row, list[list[str]]]:
+    """The delimiter, the header, and the first rows below it."""
+    readings = {delimiter: _rows(path, head, delimiter, 400) for delimiter in _DELIMITERS if delimiter in head}
+    wanted = name_key(known_column)
     headers = [
         (_fit(rows, at), delimiter, at)
         for delimiter, rows in readings.items()
@@ -62,30 +134,7 @@ def read_table(path: Path, known_column: str, encoding: str | None = None) -> Ta
         names = [name_key(cell) for rows in readings.values() for _, cells in rows[:5] for cell in cells]
         raise DataError(f"{path} has no header row with the column {known_column!r}{suggestion(wanted, names)}")
     _, delimiter, at = max(headers, key=lambda header: header[0])
-    (header_line, header), body = readings[delimiter][at], readings[delimiter][at + 1 :]
-    names = list(map(name_key, header))
-    width = len(_trimmed(names))
-    body = [(line, cells) for line, cells in body if cells != header and not cells[0].startswith("# ")]
-    if not body:
-        raise DataError(f"{path} has no rows below its header")
-    if body[-1][1][0].casefold().rstrip(":") in ("total", "totals", "sum", "average", "mean"):
-        raise DataError(f"{path}, row {body[-1][0]}: it is a row of totals, not a sample: remove it")
-    for line, cells in body:
-        if len(cells) < width or len(_trimmed(cells)) > width:
-            raise DataError(
-                f"{path}, row {line}: it has {len(cells)} cells, and the header in row {header_line} has {width}"
-            )
-
-    columns: dict[str, list[str]] = {}
-    for place, name in enumerate(names[:width]):
-        cells = [cells[place] for _, cells in body]
-        if name in columns:
-            raise DataError(f"{path}, row {header_line}: two columns are called {name!r}")
-        if name and not name.startswith("unnamed:"):
-            columns[name] = cells
-        elif place and any(cells):  # a first column without a name is the index that pandas and R save
-            raise DataError(f"{path}, row {header_line}, column {place + 1}: it has values but no name")
-    return Table(path, delimiter, columns, [line for line, _ in body], is_guessed)
+    return delimiter, readings[delimiter][at], [cells for _, cells in readings[delimiter][at + 1 :]]
 
 
 def _fit(rows: list[Row], at: int) -> tuple[int, bool]:
@@ -94,17 +143,28 @@ def _fit(rows: list[Row], at: int) -> tuple[int, bool]:
     return sum(map(bool, cells)), bool(below) and len(below[0][1]) == len(cells)
 
 
-def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
+def _utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
+    """With plain line ends and nothing invisible. Also whether its code page is a guess."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise DataError(f"{path} is a workbook or an archive: save or unpack it as CSV")
+    is_guessed = False
+    if not data.isascii() or b"\0" in data or b"\x1a" in data:
+        text, is_guessed = _decode(path, data, encoding)
+        for letter in _INVISIBLE:
+            text = text.replace(letter, "")
+        data = text.encode()
+    return (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data), is_guessed
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and data[:400].count(0) > len(data[:400]) // 4:
         marked = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    if re.search(r"[^\0-\x7f]", data.decode("utf-8", "ignore")) and not (marked or encoding):
+    if not (marked or encoding) and not data.decode("utf-8", "ignore").isascii():
         encoding = "utf-8"  # it has UTF-8 letters, so a stray byte is damage and no sign of a code page
     # Text is only compared, never interpreted, so a wrong guess at a code page cannot change a number.
     for name in [marked] if marked else ["utf-8", encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
@@ -117,13 +177,13 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     raise DataError(f"{path}, row {line}: it is not {name} text. If it is in a code page, name that with --encoding")
 
 
-def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+def _rows(path: Path, text: str, delimiter: str, most: int | None = None) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, list(map(cleaned, cells))) for cells in reader)
     try:
-        rows = [(reader.line_num, [unicodedata.normalize("NFC", cell.strip()) for cell in cells]) for cells in reader]
+        return list(itertools.islice((row for row in rows if any(row[1])), most))
     except csv.Error as error:
         raise DataError(f"{path}, row {reader.line_num}: {error}. Is a quotation mark left open?") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
 
 
 def _trimmed(cells: list[str]) -> list[str]:

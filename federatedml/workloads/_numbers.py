@@ -1,5 +1,6 @@
 """Numbers as spreadsheets write them: with a decimal point or comma, grouped, signed or with a unit."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -7,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from federatedml.kernel import Array
+from federatedml.workloads._body import MISSING
 from federatedml.workloads._csv import Table
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "?", "-", "inf", "-inf", "#value!", "#div/0!"])
 IS_MISSING = "is a missing value: fill it in, or remove the row"
 _CURRENCY = re.compile(r"\s*[$\u20ac\u00a3\u00a5]\s*")
 _GROUPS = r"[1-9]\d{{0,2}}(?:(?:[{0} ']\d{{3}})+|(?:{0}\d{{2}})+{0}\d{{3}})"
@@ -41,16 +42,16 @@ def is_number(cell: str) -> bool:
 
 
 def numeric_columns(table: Table, names: Sequence[str]) -> list[Array]:
-    """A column's own cells settle its decimal mark. If all could go either way, as 1,234 can, the file's do."""
+    """A gap is NaN. A column's cells settle its decimal mark, or if all could go either way, the file's do."""
     table.require(names)
-    readings = [_readings(table, name) for name in names]
+    readings = [table.numbers(name) or _readings(table, name) for name in names]
     marks = {next(iter(reading)) for reading in readings if len(reading) == 1}
     if not marks and table.delimiter != ";":
-        quoted_commas = table.delimiter == "," or not any("," in cell for name in names for cell in table.columns[name])
-        marks = {"."} if quoted_commas else marks
+        texts = (text for name in names if not table.numbers(name) for text in table.cells(name).texts)
+        marks = {"."} if table.delimiter == "," or not any("," in text for text in texts) else marks
     columns = []
     for name, reading in zip(names, readings, strict=True):
-        if len(reading) == 2 and (differ := reading["."] != reading[","]).any():
+        if len(reading) == 2 and (differ := (reading["."] != reading[","]) & ~np.isnan(reading["."])).any():
             if len(marks) != 1:
                 problem = (
                     "could have a decimal mark or a thousands separator: write numbers without grouping, as 1234.5"
@@ -62,19 +63,17 @@ def numeric_columns(table: Table, names: Sequence[str]) -> list[Array]:
 
 
 def _readings(table: Table, name: str) -> dict[str, Array]:
-    """The column's values under each decimal mark that makes numbers of all its cells."""
-    cells, readings, failures = table.columns[name], {}, []
+    """The column's values under each decimal mark that makes numbers or gaps of all its cells."""
+    cells, readings, failures = table.cells(name), {}, []
     for decimal in ".,":
-        values = {cell: read_number(cell, decimal) for cell in set(cells)}
-        if None in values.values():
-            failures.append(next(row for row, cell in enumerate(cells) if values[cell] is None))
+        values = [math.nan if text.casefold() in MISSING else read_number(text, decimal) for text in cells.texts]
+        if None in values:
+            failures.append(int(np.array([value is None for value in values])[cells.codes].argmax()))
         else:
-            readings[decimal] = np.array([values[cell] for cell in cells])
+            readings[decimal] = np.array(values)[cells.codes]
     if readings:
         return readings
-    cell = cells[row := max(failures)]
-    if cell.casefold() in MISSING:
-        raise table.fault(row, name, IS_MISSING)
+    cell = cells.texts[cells.codes[row := max(failures)]]
     raise table.fault(
         row, name, "has another decimal mark than the rows above" if is_number(cell) else "is not a number"
     )

@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from fate.ml.nn.dataset.base import Dataset
 from sklearn.datasets import load_digits
 
 from federatedml.checks import choice
 from federatedml.errors import ConfigError, DataError
-from federatedml.kernel import Array
 from federatedml.workloads._images import read_images
 from federatedml.workloads._shakespeare import read_shakespeare
-from federatedml.workloads.workload import Rows, Workload, adam_conf, deal, item, layers, mlp, sample, sequence
+from federatedml.workloads.workload import (
+    Rows,
+    RowsDataset,
+    Workload,
+    adam_conf,
+    deal,
+    item,
+    layers,
+    mlp,
+    sample,
+    sequence,
+)
 
 _PAPER_MODELS = {"cnn": ("CNN", 5e-4), "resnet20": ("ResNet20", 1e-4), "gru": ("GRU", 1e-2)}
 _IMAGE_INPUTS = {"cnn": (1, 28, 62), "resnet20": (3, 32, 10), "mlp": (1, 28, 10)}  # channels, side, classes
@@ -57,18 +66,20 @@ def example(name: str, folder: Path | None, split: Split) -> Workload:
         data += f", at most {split.samples} rows a client"
     shards = [sample(shard, split.samples, rng) for shard in shards]
     seconds = 10 if name == "digits" else 30 + sum(map(len, shards)) / 100
-    return Workload(name, data, conf, shards, sample(test, split.test_samples, rng), round_seconds=seconds)
+    on_flow = None if name == "digits" else item("federatedml.workloads", "ExampleDataset", example=name)
+    test = sample(test, split.test_samples, rng)
+    return Workload(name, data, conf, shards, test, round_seconds=seconds, dataset_conf=on_flow)
 
 
-class ExampleDataset(Dataset):  # type: ignore[misc]
-    """For a job's `dataset_conf`: the training rows of `cnn`, `resnet20` or `gru`, from a path bound in Flow.
+class ExampleDataset(RowsDataset):
+    """For a job's `dataset_conf`: the training rows of `mlp`, `cnn`, `resnet20` or `gru`, from a path bound in Flow.
 
     `text` reads any file as rows of 64 bytes, for a language model that works out its own loss.
     """
 
     def __init__(self, example: str, samples: int | None = None) -> None:
         super().__init__()
-        self._example, self._samples = choice("example", example, [*_PAPER_MODELS, "text"]), samples
+        self._example, self._samples = choice("example", example, [*_PAPER_MODELS, "mlp", "text"]), samples
 
     def load(self, path: str) -> None:
         if self._example == "gru":
@@ -81,31 +92,14 @@ class ExampleDataset(Dataset):  # type: ignore[misc]
             _, rows, _ = _image_rows(self._example, Path(path))
         self._rows = rows.take(slice(self._samples))
 
-    def __len__(self) -> int:
-        return len(self._rows)
-
     def __getitem__(self, index: int) -> Any:
         inputs, targets = self._rows[index]
         return {"input_ids": inputs, "labels": targets} if self._example == "text" else (inputs, targets)
 
-    def get_classes(self) -> Any:
-        return None
-
-    def get_sample_ids(self) -> Array:
-        return np.arange(len(self)).astype(str)
-
-    get_match_ids = get_sample_ids
-
-    def get_sample_id_name(self) -> str:
-        return "sample_id"
-
-    def get_match_id_name(self) -> str:
-        return "id"
-
 
 def _digits(folder: Path | None) -> tuple[Rows, Rows]:
     if folder is not None:
-        raise ConfigError("the digits example reads no --data-dir: choose --example cnn, resnet20 or gru")
+        raise ConfigError("the digits example reads no --data-dir: choose --example mlp, cnn, resnet20 or gru")
     pixels, labels = load_digits(return_X_y=True)
     return _hold_out(Rows((pixels / 16).astype(np.float32), labels.astype(np.int64)), 5)
 

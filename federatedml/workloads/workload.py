@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from fate.ml.nn.dataset.base import Dataset
 
 from federatedml.errors import DataError
 from federatedml.kernel import Array
@@ -32,6 +33,32 @@ class Rows(torch.utils.data.Dataset[tuple[torch.Tensor, torch.Tensor]]):
         return Rows(self.inputs[indices], self.targets[indices], self._prepare)
 
 
+class RowsDataset(Dataset):  # type: ignore[misc]
+    """`Rows`, with what FATE asks of a job's data set. A subclass's `load` sets them."""
+
+    _rows: Rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> Any:
+        return self._rows[index]
+
+    def get_classes(self) -> Any:
+        return None
+
+    def get_sample_ids(self) -> Array:
+        return np.arange(len(self)).astype(str)
+
+    get_match_ids = get_sample_ids
+
+    def get_sample_id_name(self) -> str:
+        return "sample_id"
+
+    def get_match_id_name(self) -> str:
+        return "id"
+
+
 def sample(rows: Any, limit: int | None, rng: np.random.Generator) -> Any:
     """At most `limit` rows of any data set."""
     if limit is None or limit >= len(rows):
@@ -49,7 +76,8 @@ class Workload:
     rounds: int = 20
     round_seconds: float = 10  # ample for one round, as a rehearsal's timeout
     inputs: Conf = field(default_factory=dict)  # how to prepare a row for the trained model
-    task: str = ""  # what the label was taken for, if no conf said
+    notes: Sequence[str] = ()  # what was made of the data
+    dataset_conf: Conf | None = None  # by which a site on Flow would read its rows
 
 
 def loaded_by_job(conf: Conf, train: Sequence[Path], test: Path | None) -> Workload:

@@ -18,7 +18,7 @@ from federatedml.encoding import (
     modulus_bits,
     permutation,
 )
-from federatedml.encoding import _aciq as aciq
+from federatedml.encoding.formats import _aciq as aciq
 from tests.encoding.top import select
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from federatedml.encoding import Tensor
-from federatedml.encoding._low_rank import LowRank, orthonormal
+from federatedml.encoding.formats._low_rank import LowRank, orthonormal
 from federatedml.framework.client import Session
 from federatedml.framework.wire import Offer, Piece, Seed
 from federatedml.nn.model import TorchModel

@@ -1,6 +1,6 @@
 import numpy as np
 
-from federatedml.encoding._topk import hold_back
+from federatedml.encoding.formats._topk import hold_back
 
 
 def select(layout, update, percent):

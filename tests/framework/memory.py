@@ -8,13 +8,14 @@ import hashlib
 import threading
 from collections import defaultdict, deque
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import start_client
+from federatedml.framework.client import Tools, start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
 from federatedml.framework.wire import Here, Link, Offer, Piece, Seed, Total, decode, encode
 
@@ -32,11 +33,14 @@ class FlatModel:
         self.buffers = {one.name: np.zeros(one.shape, one.dtype) for one in self.tensors if one.kind == "buffer"}
         self.frozen = np.ones(sum(one.size for one in self.tensors if one.kind == "frozen"), layout.dtype)
 
+    def names(self, *kinds):
+        return {tensor.name for tensor in self.tensors if tensor.kind in kinds}
+
     def byte_size(self, names):
         return sum(map(len, self.dump(names)))
 
     def dump(self, names):
-        return [array.view(np.uint8) for array in (self.weights, self.frozen)[: 1 + ("frozen" in names)]]
+        return [array.view(np.uint8) for array in (self.weights, self.frozen)[: 1 + ("frozen" in names)] if names]
 
     def load(self, names, read):
         for raw in self.dump(names):
@@ -52,7 +56,7 @@ class FlatModel:
         return copy.deepcopy(self.buffers)
 
     def write_buffers(self, buffers):
-        self.buffers = copy.deepcopy(buffers)
+        self.buffers = {name: buffers[name].copy() for name in self.buffers}
 
     def digests(self, kinds, names=None):
         arrays = {"weights": self.weights, **self.buffers} if "parameter" in kinds else {}
@@ -169,6 +173,7 @@ class Run:
     errors: dict = field(default_factory=dict)
     records: dict = field(default_factory=lambda: defaultdict(dict))  # by client, then round
     after: dict = field(default_factory=lambda: defaultdict(dict))  # each client's model after each round
+    owed: dict = field(default_factory=lambda: defaultdict(dict))  # by round, then client: what it holds back
     sent: dict = field(default_factory=lambda: defaultdict(dict))  # and its update in that round
 
     def error(self, round_index, client=0):
@@ -186,6 +191,7 @@ class Run:
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
+    validate=None, stop=lambda client, round_index: False, keeps_best=False,
     **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
@@ -205,8 +211,16 @@ def federate(
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, Site())
+        tools = Tools(partial(validate[me], model) if me in (validate or {}) else None)
         executor = run.executors[me] = start_client(
-            link, settings, own.get("rounds", rounds), model, run.samples[me], site
+            link,
+            replace(settings, keeps_best=keeps_best),
+            own.get("rounds", rounds),
+            model,
+            run.samples[me],
+            site,
+            None,
+            tools,
         )
         run.after[me][0] = model.weights.copy()
         while not executor.finished:
@@ -215,14 +229,15 @@ def federate(
             if train:
                 train(model, me, executor.state.round + 1)
             run.sent[me][executor.state.round + 1] = model.weights - before
-            record = executor.aggregate(1.0 + me, step and step(model, me, executor.state.round + 1))
+            due = executor.state.round + 1
+            record = executor.aggregate(1.0 + me, step and step(model, me, due), stop(me, due))
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
+            run.owed[record.round][me] = executor.state.memory.own.get("residual", np.zeros(len(model.weights)))
         executor.finish()
 
     def arbiter_main(link):
         aggregator = start_arbiter(link)
-        for _ in range(aggregator.plan.rounds):
-            record = aggregator.aggregate()
+        while not aggregator.finished and (record := aggregator.aggregate()):
             run.records[ARBITER][record.round] = record
         aggregator.finish()
 

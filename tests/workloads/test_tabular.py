@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from federatedml import DataError
+from federatedml.workloads import CsvDataset
+from federatedml.workloads._body import Parsed
 from federatedml.workloads._numbers import read_number
 from federatedml.workloads.tabular import Files, tabular
 
@@ -50,15 +54,15 @@ def contents(workload):
     return workload.inputs, [(shard.inputs.tolist(), shard.targets.tolist()) for shard in workload.shards]
 
 
-def test_ids_are_dropped_text_is_coded_and_features_are_standardized(tmp_path):
+def test_ids_are_dropped_and_text_is_coded(tmp_path):
     workload = load(tmp_path, CLEAN)
     assert (workload.inputs["columns"], workload.inputs["classes"]) == (
         ["city", "grösse", "income"],
         ["ja", "nein", "später"],
     )
     assert [shard.targets.tolist() for shard in workload.shards] == [[0, 1, 2], [0, 2]]
-    raw = workload.shards[0].inputs * workload.inputs["scale"] + workload.inputs["mean"]
-    np.testing.assert_allclose(raw, [[0, 1, 1.5, 1200.5], [1, 0, -0.25, 80000], [0, 1, 2, 3500]], atol=0.01)
+    assert workload.shards[0].inputs.tolist() == [[0, 1, 1.5, 1200.5], [1, 0, -0.25, 80000], [0, 1, 2, 3500]]
+    assert workload.inputs["mean"][2] == pytest.approx(2.15)
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -76,8 +80,6 @@ def test_another_code_page_can_be_named(tmp_path):
 @pytest.mark.parametrize(
     ("first", "message"),
     [
-        (CLEAN.replace("80000", ""), r"a.csv, row 3, column 'income': '' is a missing value"),
-        (CLEAN.replace("80000", "NaN"), r"row 3, column 'income': 'NaN' is a missing value"),
         (CLEAN.replace("80000", "8O000"), r"row 3, column 'income': '8O000' is not a number"),
         (CLEAN.replace("-0.25", '"0,25"'), r"row 3, column 'grösse': '0,25' has another decimal mark"),
         (CLEAN.replace("nein", ""), r"row 3, column 'y': '' is a missing value"),
@@ -118,3 +120,72 @@ def test_numbers(cell, value):
 
 def test_a_label_with_fractions_is_a_quantity(tmp_path):
     assert load(tmp_path, CLEAN, label="income").runner_conf["task_type"] == "regression"
+
+
+def test_gaps_are_counted_and_left_for_standardize_unless_the_jobs_model_has_none(tmp_path):
+    workload = load(tmp_path, CLEAN.replace("80000", "").replace("1.5,", "NaN,").replace("3500,Köln", "3500,n/a"))
+    assert np.isnan(workload.shards[0].inputs).sum(1).tolist() == [1, 1, 2]
+    assert "Filled: 3 empty cells" in workload.notes[1]
+    with pytest.raises(DataError, match=r"a.csv, row 2, column 'grösse': 'NaN' is a missing value.*Standardize"):
+        tabular(Files([tmp_path / "a.csv", tmp_path / "b.csv"], None, "y"), {"task_type": "multi"})
+
+
+@pytest.mark.parametrize("label", ["y", "income", "id"])
+def test_the_job_files_data_set_reads_what_the_simulator_did(label, tmp_path):
+    workload = load(tmp_path, SPELLINGS["semicolons and decimal commas"].replace("-0,25", ""), label=label)
+    (dataset := CsvDataset(**workload.dataset_conf["kwargs"])).load(str(tmp_path / "a.csv"))
+    for row in range(3):
+        np.testing.assert_equal(*([part.numpy() for part in rows[row]] for rows in (dataset, workload.shards[0])))
+
+
+ODD_CELLS = [
+    "",
+    "NA",
+    "1.200",
+    "1,200",
+    '"1,200"',
+    "1,5",
+    "7",
+    "-0.5",
+    " 2.25 ",
+    "1e3",
+    "inf",
+    "Infinity",
+    "True",
+    "$4",
+    "x",
+    '"',
+    "1e999",
+]
+ODD_ROWS = ["", " ", "# a note", "D D", "aDbDy", "1D2", "1D2D3D4", "1D2D3D", "TotalD1D1", '"two\nlines"D1D1', "DD1"]
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(",;\t"), st.sampled_from(["{}.5", "{},5", "{}", "{}.125", "t{}"]), st.data())
+def test_pandas_and_the_reader_of_single_cells_agree(tmp_path_factory, delimiter, form, data):
+    rows = [[form.format(row), f"{row}.25", str(row % 2)] for row in range(1, 7)]
+    for _ in range(data.draw(st.integers(0, 2))):
+        data.draw(st.sampled_from(rows))[data.draw(st.integers(0, 2))] = data.draw(st.sampled_from(ODD_CELLS))
+    text = ["aDbDy", *map("D".join, rows)]
+    if data.draw(st.booleans()):
+        text.insert(data.draw(st.integers(1, 7)), data.draw(st.sampled_from(ODD_ROWS)))
+    text, folder = "\n".join(text).replace("D", delimiter), tmp_path_factory.getbasetemp()
+
+    def outcome():
+        try:
+            return repr(contents(load(folder, text, text)))
+        except DataError as error:
+            return str(error)
+
+    quick = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Parsed, "parse", lambda *args: False)
+        assert quick == outcome()
+
+
+def test_a_plain_file_goes_through_pandas_and_a_late_fault_still_gets_its_row(tmp_path, monkeypatch):
+    monkeypatch.setattr("federatedml.workloads._csv._Rows", None)
+    text = "a,b,y\n\n" + "".join(f"{row}.5,{row if row % 7 else ''},{row % 2}\n" for row in range(30_000))
+    assert load(tmp_path, text, text).shards[0].inputs[-1].tolist() == [29_999.5, 29_999]
+    with pytest.raises(DataError, match=r"row 30003, column 'a': 'l\.5' is not a number"):
+        load(tmp_path, text + "l.5,1,1", text)

@@ -8,12 +8,25 @@ from functools import reduce
 import numpy as np
 
 from federatedml.errors import PeerError
-from federatedml.framework.arbiter._attendance import Attendance
+from federatedml.framework.arbiter._attendance import Attendance, EndedError
 from federatedml.framework.arbiter._coordinator import choose_masking, coordinate, relay_first_weights
 from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
-from federatedml.framework.wire import Blobs, GiveUp, Link, Message, Offer, Piece, Roll, Seed, Total, Unmask, as_numbers
+from federatedml.framework.wire import (
+    Blobs,
+    End,
+    GiveUp,
+    Link,
+    Message,
+    Offer,
+    Piece,
+    Roll,
+    Seed,
+    Total,
+    Unmask,
+    as_numbers,
+)
 from federatedml.kernel import PRIME, Array
 from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import KEY_BYTES
@@ -56,21 +69,33 @@ class Aggregator:
             relay_first_weights(link, leader)
         else:  # checkpoints that differ are averaged
             self._add_up(everyone, [], 0, plan.masking())
+        for upload in range(1, 1 + 2 * plan.settings.fitted_layers):
+            self._add_up(everyone, [], upload, plan.masking())
+        self._roll = tuple(everyone)
         self._round, self._attendance.needed = plan.rounds_done, plan.min_clients
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"
 
-    def aggregate(self) -> ArbiterRound:
-        """One round of Algorithm 1's ServerCoordinate."""
-        link, started = self._link, self._link.own_time()
+    def aggregate(self) -> ArbiterRound | None:
+        """One round of Algorithm 1's ServerCoordinate. None if the clients have stopped instead."""
+        link, attendance, started = self._link, self._attendance, self._link.own_time()
         received, sent, waited = link.bytes_received, link.bytes_sent, link.waited
         self._round += 1
-        roll, donor = self._play(self._attendance.call_roll(self._round))
-        if self._round == self.plan.rounds:
-            self._attendance.needed = self.plan.closing_quorum(roll).needed
-        if donor is not None:
-            self._attendance.relay_snapshot(self._round, donor)
+        try:
+            self._roll, donor = self._play(attendance.call_roll(self._round))
+        except EndedError as ended:
+            attendance.last_round = self._round = self._round - 1
+            attendance.broadcast(end := End(self._donor([ended.client])))
+            self._after_round(end.donor)
+            return None
+        if self._roll and self.plan.validates(self._round):
+            self._validate(self._roll)
+        self._after_round(donor)
         traffic = link.bytes_received - received, link.bytes_sent - sent
-        return ArbiterRound(self._round, roll, *traffic, link.own_time() - started, link.waited - waited)
+        return ArbiterRound(self._round, self._roll, *traffic, link.own_time() - started, link.waited - waited)
+
+    @property
+    def finished(self) -> bool:
+        return self._round >= self._attendance.last_round
 
     def finish(self) -> None:
         """Sum the clients' proofs that they hold one model. Those who are away get the total too."""
@@ -79,6 +104,21 @@ class Aggregator:
         self._link.send(_total(offers, Masking.NONE), self._attendance.alive)
         self._attendance.see_off()
         self._link.flush()
+
+    def _after_round(self, donor: int | None) -> None:
+        if self.finished:
+            self._attendance.needed = self.plan.closing_quorum(self._roll).needed
+        if donor is not None:
+            self._attendance.relay_snapshot(self._round, donor)
+
+    def _validate(self, roll: tuple[int, ...]) -> None:
+        """It is given up if anyone on the roll has dropped out, and the round stands."""
+        self._attendance.can_give_up = self.plan.allows_dropouts
+        try:
+            self._open_with(Stream.VALIDATION, roll)
+        except _ShortError:
+            self._attendance.broadcast(GiveUp(None))
+        self._attendance.can_give_up = self.plan.gives_up
 
     def _play(self, roll: tuple[int, ...]) -> tuple[tuple[int, ...], int | None]:
         """Returns who was in the sum, and who is asked for a snapshot.

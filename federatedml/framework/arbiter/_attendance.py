@@ -17,6 +17,8 @@ from federatedml.errors import PeerError
 from federatedml.framework.job import Plan
 from federatedml.framework.wire import (
     Bye,
+    Done,
+    End,
     FaultError,
     Here,
     Lane,
@@ -38,6 +40,13 @@ logger = logging.getLogger(__name__)
 _GRACE = 1.0  # seconds that a round waits for a client that missed the last one
 
 
+class EndedError(Exception):
+    """In place of beginning a round, a client says that all have agreed to stop."""
+
+    def __init__(self, client: int) -> None:
+        self.client = client
+
+
 class Attendance:
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._plan = link, plan
@@ -48,11 +57,15 @@ class Attendance:
         self._silent_since: dict[int, int] = {}
         self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
         self._last_fault: FaultError | None = None
+        self.last_round = plan.rounds
+        self.can_give_up = plan.gives_up  # the sum that is under way
+        self._may_end = False
         self._rounds_spoiled = Counter[int]()
         self._sits_out_until: dict[int, int] = {}
 
     def call_roll(self, round_index: int) -> tuple[int, ...]:
         """Fix who is in a round, and tell all."""
+        self._may_end = True
         if not self._plan.allows_dropouts:
             return tuple(sorted(self.alive))
         here = self.quorum(
@@ -66,16 +79,19 @@ class Attendance:
     def hear(self, round_index: int, is_due: Callable[[Message], bool], among: Collection[int]) -> dict[int, Any]:
         """The due messages that come in time."""
         self._last_fault = None
-        heard = self._gather(among, self.alive, is_due, self.needed, round_index)
+        try:
+            heard = self._gather(among, self.alive, is_due, self.needed, round_index)
+        finally:
+            self._may_end = False
         for client, since in self._silent_since.items():
-            if client in self.following and since < round_index <= self._plan.rounds:
+            if client in self.following and since < round_index <= self.last_round:
                 self.following.remove(client)
                 self._cut_off_in[client] = round_index
         return heard
 
     def remaining(self, round_index: int, heard: Mapping[int, T]) -> dict[int, T]:
-        """`quorum`, after the roll. A round that can be given up needs none, since the next roll may have others."""
-        return self.quorum(round_index, heard, self._plan.gives_up and 0 < round_index <= self._plan.rounds)
+        """`quorum`, after the roll. A sum that can be given up needs none, since the next roll may have others."""
+        return self.quorum(round_index, heard, self.can_give_up and 0 < round_index <= self.last_round)
 
     def quorum(self, round_index: int, heard: Mapping[int, T], any_will_do: bool = False) -> dict[int, T]:
         """What came from those who are still in the job, if they are enough."""
@@ -83,7 +99,7 @@ class Attendance:
         if len(left) >= (1 if any_will_do else self.needed):
             return left
         when = f" in round {round_index}, which needs {self.needed} clients" if round_index else " during set-up"
-        if round_index > self._plan.rounds:
+        if round_index > self.last_round:
             when = " after the last round"
         silent = self.alive & self._silent_since.keys()
         causes = [self._last_fault, self._link.silence(silent, when) if silent else None]
@@ -118,7 +134,7 @@ class Attendance:
 
     def needs_snapshot(self, round_index: int) -> set[int]:
         """After the last round everyone who is behind gets one, to find whenever they wake."""
-        return self.alive - self.following if round_index == self._plan.rounds else set(self.returning)
+        return self.alive - self.following if round_index == self.last_round else set(self.returning)
 
     def relay_snapshot(self, round_index: int, donor: int) -> None:
         """Only a whole one is passed on. Otherwise those who wait get another client's, after the next round."""
@@ -137,18 +153,20 @@ class Attendance:
                 self._link.send(snapshot, behind)
                 for piece in pieces:
                     self._link.send(piece, behind)
-                if round_index < self._plan.rounds or self._plan.gives_up:  # where anyone may vouch for the model
+                if round_index == self.last_round < self._plan.rounds:
+                    self._link.send(End(None), behind)
+                if round_index < self.last_round or self._plan.takes_majority:  # where anyone may vouch for the model
                     self.following |= behind
                 self.returning.clear()
                 return
-        if round_index == self._plan.rounds:
+        if round_index == self.last_round:
             lost = PeerError("the job ended while this client was away, and no client could send it the model")
             self._link.dismiss(self.needs_snapshot(round_index) - {donor}, lost)
 
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
         self._last_fault = None
-        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self._plan.rounds)
+        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self.last_round)
         if not done and self._last_fault:
             raise self._last_fault
 
@@ -179,6 +197,10 @@ class Attendance:
 
     def _set_aside(self, client: int, message: Message) -> None:
         """Deal with a message that is not the one awaited. A late upload is read and thrown away."""
+        if isinstance(message, Done) and self._may_end:
+            raise EndedError(client)
+        if isinstance(message, Done) and self.last_round < self._plan.rounds:
+            return
         if self.needed == self._plan.clients or not isinstance(message, Here | Offer | Seed | Snapshot | Bye):
             raise self._link.surprise(client, message)
         if isinstance(message, Offer | Snapshot):

@@ -32,7 +32,9 @@ def coordinate(link: Link) -> tuple[Plan, int]:
     plan = Plan(terms, link.parties)
 
     leader = secrets.randbelow(plan.clients)
-    link.send(Roster(leader, tuple(h.public_key for h in hellos), tuple(h.signature for h in hellos)), everyone)
+    plan.validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
+    keys, signatures = tuple(hello.public_key for hello in hellos), tuple(hello.signature for hello in hellos)
+    link.send(Roster(leader, keys, signatures, plan.validate_every), everyone)
     sealed = link.expect(Keys, leader).sealed
     if len(sealed) != plan.clients:
         raise PeerError(f"{link.parties.name(leader)} sealed keys for {len(sealed)} clients, not {plan.clients}")

@@ -1,4 +1,4 @@
-"""A client's side of one sum: it offers its share, and gets back a total that it has checked."""
+"""A client's side of the roll, and of one sum: it offers its share, and gets back a total that it has checked."""
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator
@@ -11,10 +11,31 @@ from federatedml.errors import IntegrityError
 from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER, Quorum
-from federatedml.framework.wire import GiveUp, Lane, Link, Message, Offer, Piece, Roll, Seed, Snapshot, Total, Unmask
+from federatedml.framework.wire import (
+    GiveUp,
+    Here,
+    Lane,
+    Link,
+    Message,
+    Offer,
+    Piece,
+    Roll,
+    Seed,
+    Snapshot,
+    Total,
+    Unmask,
+    numbers_in,
+)
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import Span, Stream, bitmap, purpose
+
+
+class FellBehindError(Exception):
+    """The arbiter answered with a later round's model, because it had gone on without us."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
 
 
 class CalledOffError(Exception):
@@ -44,6 +65,31 @@ class Sum:
         return [heading, *(values.tobytes() for values in self.totals.values()), *self.message.positions]
 
 
+def answer_roll(link: Link, session: Session, round_index: int) -> tuple[int, ...]:
+    everyone = tuple(range(session.plan.clients))
+    if not session.plan.allows_dropouts:
+        return everyone
+    link.send(Here(round_index))
+    reply = link.next_from(ARBITER, Lane.CONTROL)
+    # Only here, before we have uploaded, or we could help one sum come about and vouch for another.
+    if isinstance(reply, Snapshot):
+        raise FellBehindError(reply)
+    if not isinstance(reply, Roll):
+        raise link.surprise(ARBITER, reply)
+    return accept_roll(session, reply, everyone)
+
+
+def accept_roll(session: Session, roll: Roll, eligible: Collection[int]) -> tuple[int, ...]:
+    listed = numbers_in(roll.clients[: 8 * len(eligible) + 1])
+    if listed != sorted(set(listed) & set(eligible)) or len(listed) < session.plan.min_clients:
+        raise IntegrityError(
+            f"the arbiter's roll lists clients {listed}, "
+            f"but a round takes at least {session.plan.min_clients} of {list(eligible)}"
+        )
+    session.remember(roll.clients)
+    return tuple(listed)
+
+
 class Exchange:
     """A sum of exactly the clients `among`. One that is not among them offers nothing, and still gets the total."""
 
@@ -55,7 +101,8 @@ class Exchange:
         self._values = np.concatenate(list(self._figures.values()))
         width = len(self._values) * self._plan.figure_code.digits
         self._span = Span(stream, round_index, 0, width, self._plan.masking())
-        self._may_be_called_off = self._plan.allows_dropouts and 0 < round_index <= self._plan.rounds
+        self._may_be_called_off = self._plan.allows_dropouts and round_index > 0 and stream != Stream.CLOSING
+        self._gives_up = self._plan.gives_up or stream == Stream.VALIDATION
         is_upload = self._may_be_called_off and purpose(stream) == Stream.LOSS
         self.cover = Cover(session, among, has_own_mask=is_upload and self._plan.gives_up)
 
@@ -98,7 +145,7 @@ class Exchange:
             self._link.send(Seed(self._span.round_index, self.cover.seed))
             reply = self._link.next_from(ARBITER, Lane.CONTROL)
         # Under pairwise masks there is no second roll: two sums of the same updates would show the difference.
-        if self._may_be_called_off and isinstance(reply, GiveUp if self._plan.gives_up else Roll):
+        if self._may_be_called_off and isinstance(reply, GiveUp if self._gives_up else Roll):
             raise CalledOffError(reply)
         if not isinstance(reply, Total):
             raise self._link.surprise(ARBITER, reply)
@@ -122,6 +169,16 @@ class ExactSum:
     def total(self, senders: int) -> Array:
         sums = (self._session.open(self._link.expect(Piece), span, senders) for span in self.spans)
         return np.concatenate([np.zeros(0), *map(self._code.decode, sums)])
+
+
+def exact_total(link: Link, session: Session, upload: int, values: Array) -> Array:
+    """The sum over all clients, during set-up."""
+    exact = ExactSum(link, session, 0, upload, values)
+    exchange = Exchange(link, session, Stream.LOSS.of_upload(upload), 0, {}, range(session.plan.clients))
+    exchange.offer(exact=exact)
+    total = exact.total(exchange.total().senders)
+    session.remember(total.tobytes())
+    return total
 
 
 def announce(link: Link, head: Offer | Snapshot, pieces: Iterable[Message], session: Session) -> None:

@@ -1,5 +1,6 @@
 """The executor, on each client: it turns local training into a round of the federation."""
 
+import itertools
 import logging
 from dataclasses import dataclass
 from functools import partial
@@ -9,19 +10,27 @@ import numpy as np
 from federatedml.checks import whole
 from federatedml.encoding import Figures, Step, Update
 from federatedml.errors import IntegrityError, PeerError
-from federatedml.framework.client._exchange import CalledOffError, Exchange, announce
+from federatedml.framework.client._exchange import (
+    CalledOffError,
+    Exchange,
+    FellBehindError,
+    accept_roll,
+    announce,
+    answer_roll,
+    exact_total,
+)
 from federatedml.framework.client._initializer import Alignment, initialize
+from federatedml.framework.client._judge import Judge, Scores
 from federatedml.framework.client._lookahead import Lookahead
-from federatedml.framework.client._model import Model
+from federatedml.framework.client._model import Model, Tools
 from federatedml.framework.client._proof import Proof, drift
 from federatedml.framework.client._resume import Resume, Reunion
-from federatedml.framework.client._roll import FellBehindError, accept_roll, answer_roll
 from federatedml.framework.client._session import ROUND_BYTES, Session
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.client._sums import Outcome, RoundSums, Turn
 from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.job import Plan, Settings, Site, Terms
-from federatedml.framework.wire import Bye, GiveUp, Link, Snapshot, Weights
+from federatedml.framework.wire import Bye, Done, End, GiveUp, Link, Snapshot, Weights
 from federatedml.kernel import Array
 from federatedml.secureprotol.span import Stream
 
@@ -43,22 +52,36 @@ class ClientRound:
     wait_s: float = 0.0
     is_given_up: bool = False
     epsilon: float | None = None  # spent so far, under `privacy`, where there is no loss
+    validation: Scores | None = None
+    is_last: bool = False
 
 
 def start_client(
-    link: Link, settings: Settings, rounds: int, model: Model, samples: int, site: Site, resume: Resume | None = None
+    link: Link,
+    settings: Settings,
+    rounds: int,
+    model: Model,
+    samples: int,
+    site: Site,
+    resume: Resume | None = None,
+    tools: Tools | None = None,
 ) -> "Executor":
     link.timeout = 2 * settings.setup_timeout  # longer than the arbiter's, whose error names the silent party
     plan = Plan(Terms(settings, rounds, model.tensors, None if resume is None else resume.round), link.parties)
-    return Executor(link, initialize(link, plan, site), model, samples, resume)
+    tools = tools or Tools()
+    session = initialize(link, plan, site, tools.validate_every if tools.validate else 0)
+    return Executor(link, session, model, samples, resume, tools)
 
 
 class Executor:
-    def __init__(self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None) -> None:
+    def __init__(
+        self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None, tools: Tools
+    ) -> None:
         self._link, self._session, self._model = link, session, model
         self.plan = plan = session.plan
         self.is_pinned = session.is_pinned
         self._lookahead = Lookahead(link, session)
+        self._judge = Judge(link, session, model, tools)
         self._samples = whole("the number of training samples", samples, 1, 2**40)
 
         start = Alignment(link, session, model) if resume is None else Reunion(link, session, model, resume, samples)
@@ -66,6 +89,10 @@ class Executor:
         everyone = Exchange(link, session, Stream.SAMPLES, 0, figures, range(plan.clients)).settle()
         self.state, self.all_samples = start.settle(everyone), everyone.totals["samples"].item()
         self.replaced = start.replaced  # the frozen tensors in which the sites differed
+        if tools.fit:
+            uploads = itertools.count(1)
+            tools.fit(lambda values: exact_total(link, session, next(uploads), values))
+            self.state.buffers |= model.read_buffers()
         self._update = np.empty_like(self.state.weights)
         self._end_round()
         # The arbiter may spend a timeout on each step of a round, and a round more to fetch us a snapshot.
@@ -74,29 +101,33 @@ class Executor:
 
     @property
     def finished(self) -> bool:
-        return self.state.round >= self.plan.rounds
+        return self.state.round >= self.plan.rounds or self.state.is_over
 
-    def aggregate(self, loss: float, step: Step | None = None) -> ClientRound:
+    def aggregate(self, loss: float, step: Step | None = None, wants_to_stop: bool = False) -> ClientRound:
         """Replace the locally trained model with the global one. On an error, put back the last good one."""
         link = self._link
         sent, received, waited = link.bytes_sent, link.bytes_received, link.waited
         try:
-            record = self._take_part(loss, step)
+            record = self._take_part(loss, step, wants_to_stop)
         except BaseException:
             self.state.put_into(self._model)
             raise
         finally:
             self._lookahead.forget(self.state.round)
         record.bytes_up, record.bytes_down = link.bytes_sent - sent, link.bytes_received - received
-        record.wait_s = link.waited - waited
+        record.wait_s, record.is_last = link.waited - waited, self.finished
         return record
 
     def finish(self) -> None:
         """Prove that the whole model, averaged or not, is the one that the others hold."""
+        if self.state.round < self.plan.rounds:
+            self._link.send(Done())
+            if self._link.expect(End).donor == self._session.client:
+                self._donate()
         proof = Proof(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
         # Every client should send the same, so a share needs no cover, and then no roll.
         figures, alone = {"proof": proof.figures}, [self._session.client]
-        closing = Exchange(self._link, self._session, Stream.CLOSING, self.plan.rounds + 1, figures, alone)
+        closing = Exchange(self._link, self._session, Stream.CLOSING, self.state.round + 1, figures, alone)
         closing.offer()
         quorum = self.plan.closing_quorum(np.flatnonzero(self.state.senders).tolist())
         if differing := proof.differing(closing.total(quorum)):
@@ -109,7 +140,7 @@ class Executor:
         stored = self.state.stored(ClientState.of(self._model, self.plan, {}) if is_saved_whole else None)
         return stored if has_frozen else {**stored, "frozen": np.frombuffer(self.state.frozen, np.uint8)}
 
-    def _take_part(self, loss: float, step: Step | None) -> ClientRound:
+    def _take_part(self, loss: float, step: Step | None, wants_to_stop: bool) -> ClientRound:
         started, round_index = self._link.own_time(), self.state.round + 1
         untrained = Untrained(self._session, self._model, self.state)
         try:
@@ -117,7 +148,9 @@ class Executor:
         except FellBehindError as behind:
             return self._catch_up(behind.snapshot)
         for attempt in range(self.plan.attempts):
-            turn = Turn(round_index, attempt, roll, self._samples, self.all_samples, loss, untrained, step)
+            turn = Turn(
+                round_index, attempt, roll, self._samples, self.all_samples, loss, untrained, step, wants_to_stop
+            )
             try:
                 outcome = self._round(turn)
                 break
@@ -128,6 +161,9 @@ class Executor:
         else:
             raise PeerError(f"clients dropped out of round {round_index} {self.plan.attempts} times over")
         record = self._record(outcome, started)
+        self.state.is_over = bool(outcome.means["stop"].item())
+        record.validation = self._judge.score(self.state, roll)
+        self._end_round()
         if outcome.total.message.donor == self._session.client:
             self._donate()
         return record
@@ -147,7 +183,6 @@ class Executor:
 
         # Apply the mean.
         state.advance(update.values, sums.outcome.buffers, changes, sums.outcome.total.participants, session.client)
-        self._end_round()
         return sums.outcome
 
     def _give_up(self, word: GiveUp) -> ClientRound:
@@ -168,6 +203,8 @@ class Executor:
             )
 
     def _end_round(self) -> None:
+        if self.finished:
+            self._judge.restore_best(self.state)
         self.state.put_into(self._model)  # which rounds it to the model's types
         # Hashing the model takes time. It pays only if a client can be sent one, or a colluder forge one.
         if self.plan.allows_dropouts or self.plan.verdict.pairwise:
@@ -197,6 +234,8 @@ class Executor:
         self._session.adopt_history(data[:history_size].tobytes(), state.fix())
         self.state = state
         self._require_progress()
+        if self.finished:
+            self._judge.restore_best(state)
         state.put_into(self._model)
         logger.warning("the others went on without us in round %d; caught up to %d", missed, snapshot.round_index)
         return ClientRound(state.round)

@@ -15,7 +15,7 @@ from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, reader
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import Plan, Site, new_scheme
-from federatedml.framework.wire import Hello, Keys, Link, Roster, Snapshot, Weights
+from federatedml.framework.wire import Hello, Keys, Link, Roster, Snapshot, Weights, as_numbers
 from federatedml.secureprotol.identity import Identity, is_signed
 from federatedml.secureprotol.prf import KEY_BYTES
 from federatedml.secureprotol.schemes import PrivacyKey
@@ -24,7 +24,7 @@ from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
 logger = logging.getLogger(__name__)
 
 
-def initialize(link: Link, plan: Plan, site: Site) -> Session:
+def initialize(link: Link, plan: Plan, site: Site, validate_every: int) -> Session:
     site.permit(plan.settings)
     for warning in plan.verdict.warnings:
         logger.warning(warning)
@@ -35,7 +35,7 @@ def initialize(link: Link, plan: Plan, site: Site) -> Session:
             f"{site.path} sets a ceiling on privacy, and shared noise holds only if the other clients are who they "
             "claim to be: list them under trusted_keys, or set pairwise: false so that each adds the whole noise"
         )
-    leader, public_keys, setup = _meet(link, plan, site, pinned, run_key)
+    leader, public_keys, setup = _meet(link, plan, site, pinned, run_key, validate_every)
 
     scheme = new_scheme(plan.settings, link.me, plan.clients)
     if link.me == leader:
@@ -54,7 +54,7 @@ def initialize(link: Link, plan: Plan, site: Site) -> Session:
 
 
 def _meet(
-    link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], run_key: RunKey
+    link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], run_key: RunKey, validate_every: int
 ) -> tuple[int, list[bytes], bytes]:
     """Swap public keys. Returns the leader, the keys, and a hash of all that this client was shown."""
     parties, me, terms = plan.parties, plan.parties.clients[link.me], plan.terms.to_json()
@@ -65,13 +65,15 @@ def _meet(
 
     identity = site.identity(me)
     _check_own_key(identity, pinned, me.party_id)
-    link.send(Hello(terms, run_key.public, identity.sign(statement(link.me, run_key.public)) if identity else b""))
+    signature = identity.sign(statement(link.me, run_key.public)) if identity else b""
+    link.send(Hello(terms, run_key.public, signature, validate_every))
 
     roster = link.expect(Roster)
     keys = [bytes(key) for key in roster.public_keys]
     whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
     if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
         raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
+    plan.validate_every = 0 if plan.settings.privacy else roster.validate_every
     for number, client in enumerate(parties.clients):
         signed = statement(number, keys[number]), bytes(roster.signatures[number])
         if pinned and number != link.me and not is_signed(pinned[client.party_id], *signed):
@@ -80,7 +82,7 @@ def _meet(
                 "the arbiter swapped it, or that site has another private key or none"
             )
     setup = hashlib.sha256(
-        b"".join([b"flashe/v1/setup\0", agreed, roster.leader.to_bytes(8, "little"), *keys])
+        b"".join([b"flashe/v1/setup\0", agreed, as_numbers([roster.leader, roster.validate_every]), *keys])
     ).digest()
     advice = "identities are pinned" if pinned else "every site should see the same one"
     logger.info("set-up fingerprint %s (%s)", setup[:16].hex("-", 2), advice)

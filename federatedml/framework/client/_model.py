@@ -1,15 +1,30 @@
 """What the roles ask of a model, whatever library it is written in."""
 
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
-from federatedml.encoding import Arrays, Tensor
+from federatedml.encoding import Arrays, Figures, Tensor
 from federatedml.kernel import Array
+
+
+@dataclass(frozen=True)
+class Tools:
+    """What a client can do with its rows, beside training on them."""
+
+    # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; how many
+    # values were "measured" and their "squared" error; and how many rows were "broken", with no finite loss.
+    validate: Callable[[], Figures] | None = None
+    validate_every: int = 1  # rounds
+    fit: Callable[[Callable[[Array], Array]], None] | None = None  # it is given a way to sum over all clients
 
 
 class Model(Protocol):
     @property
-    def tensors(self) -> tuple[Tensor, ...]: ...
+    def tensors(self) -> tuple[Tensor, ...]:
+        """All but the site's own."""
+
+    def names(self, *kinds: str) -> set[str]: ...
 
     def byte_size(self, names: Collection[str]) -> int: ...
 

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 from federatedml.encoding import Arrays, ExactMean
 from federatedml.errors import ConfigError, IntegrityError
-from federatedml.framework.client._exchange import ExactSum, Exchange, Sum
+from federatedml.framework.client._exchange import Sum, exact_total
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import Settings
 from federatedml.framework.wire import Held, Link, Wish, as_numbers, numbers_in
-from federatedml.secureprotol.span import Stream
 
 logger = logging.getLogger(__name__)
 
@@ -64,10 +63,7 @@ class Reunion:
         if differing:
             logger.warning("the checkpoints were saved between rounds, so training resumes from their average")
         mean = ExactMean({name: averaged[name] for name in differing}, {}, weight)
-        exact = ExactSum(link, session, 0, 0, mean.values)
-        exchange = Exchange(link, session, Stream.LOSS, 0, {}, everyone.participants)
-        exchange.offer(exact=exact)
-        for name, array in mean.tensors(exact.total(exchange.total().senders), session.plan.clients).items():
+        for name, array in mean.tensors(exact_total(link, session, 0, mean.values), session.plan.clients).items():
             averaged[name][...] = array
         state.put_into(self._model)
         return state

@@ -27,6 +27,7 @@ class ClientState:
     senders: Array  # for each client, whether it was in the last sum
     frozen: bytes  # a digest of the tensors that training leaves alone
     given_up: int = 0  # rounds of this run
+    is_over: bool = False  # the clients have agreed to stop
     digest: bytes = bytes(32)  # of all that is alike at every client, as `fix` last found it
 
     @classmethod
@@ -35,7 +36,17 @@ class ClientState:
         weights = np.empty(plan.layout.size, plan.layout.dtype)
         model.read(weights)
         everyone, digest = np.ones(plan.clients, bool), hashlib.sha256(b"".join(frozen.values())).digest()
-        return cls(plan.rounds_done, weights, model.read_buffers(), plan.format.first_memory(), everyone, digest)
+        buffers, memory = model.read_buffers(), plan.format.first_memory()
+        if plan.settings.needs_validation:
+            memory |= Memory({"best/standing": np.zeros(2)})  # its score, and its round
+        if plan.settings.keeps_best:
+            own = {
+                "best/local": np.zeros(model.byte_size(model.names("local")), np.uint8),
+                "best/round": np.zeros(1, int),
+            }
+            memory |= Memory({"best/weights": np.zeros(len(weights), weights.dtype)}, own)
+            buffers |= {f"best/{name}": array.copy() for name, array in buffers.items()}
+        return cls(plan.rounds_done, weights, buffers, memory, everyone, digest)
 
     def put_into(self, model: Model) -> None:
         model.write(self.weights)
@@ -58,7 +69,7 @@ class ClientState:
         return [
             shapes_of(self.buffers),
             self.senders,
-            np.array([self.given_up], "<i8"),
+            np.array([self.given_up, self.is_over], "<i8"),
             *self.memory.shared.values(),
             self.weights,
             *self.buffers.values(),
@@ -76,20 +87,20 @@ class ClientState:
 
         try:
             shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
-            senders, given_up = take(self.senders), take(np.zeros(1, "<i8")).item()
+            senders, (given_up, is_over) = take(self.senders), take(np.zeros(2, "<i8")).tolist()
             memory = Memory({name: take(array) for name, array in self.memory.shared.items()}, self.memory.own)
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, memory, senders, self.frozen, given_up)
+        return ClientState(round_index, weights, buffers, memory, senders, self.frozen, given_up, bool(is_over))
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
         arrays = _model_arrays(self)
         if local is not None:
             theirs = _model_arrays(local)
-            arrays = {name: array for name, array in arrays.items() if not is_same(array, theirs[name])}
+            arrays = {name: one for name, one in arrays.items() if "/best/" in name or not is_same(one, theirs[name])}
         return arrays | self._memory_arrays()
 
     def restore(self, stored: Arrays) -> None:
@@ -101,6 +112,8 @@ class ClientState:
                 if stored[name].shape != array.shape:
                     raise ConfigError("the checkpoint is of a model with other trained tensors")
                 array[:] = stored[name]
+        if "best/weights" in self.memory.shared and "memory/best/weights" not in stored:
+            self.memory.shared["best/standing"][:] = 0  # that run kept no best model
         self.buffers = {name: stored.get(f"buffer/{name}", array) for name, array in self.buffers.items()}
 
     def _memory_arrays(self) -> dict[str, Array]:

@@ -44,6 +44,7 @@ class Turn:
     loss: float
     untrained: Untrained
     step: Step | None
+    wants_to_stop: bool
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class RoundSums:
         figures = {
             name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.figures}.items()
         }
-        exchange = self._exchange(Stream.LOSS, {**figures, **update.counts})
+        exchange = self._exchange(Stream.LOSS, {**figures, **update.counts, "stop": turn.wants_to_stop})
         if self.is_on_roll:
             spans = self._spans([self.client])
             exchange.offer(pieces=self._encrypt(update, codec, exchange.cover, spans), count=len(spans), exact=exact)

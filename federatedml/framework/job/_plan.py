@@ -20,6 +20,7 @@ from federatedml.encoding import (
     Format,
     Layout,
     LowRank,
+    Outer,
     Quantizer,
     SharedNoise,
     TopK,
@@ -54,9 +55,12 @@ class Plan:
             )
         self.modulus_bits = modulus_bits(self.settings.bits, self.clients)
         self.grid = grid_for(self.clients * (self.settings.step_rows or 0)) if self.shares_noise else FINEST_GRID
+        self.validate_every = 0  # rounds, once set-up has shown that a site has a validation set
         self.layout = Layout(terms.tensors)
         self.rounds_done = terms.resumes_after or 0
         self.format = _format(self.settings, self.layout, self.rounds_done + 1, self.verdict.pairwise)
+        if (self.settings.outer_lr, self.settings.outer_momentum) != (1, 0):
+            self.format = Outer(self.format, self.settings.outer_lr, self.settings.outer_momentum)
         if self.shares_noise:
             self.format = SharedNoise(self.format, self.grid, self.verdict.sharing_noise, self.modulus_bits)
         self._has_untrained = any(tensor.kind in ("buffer", "extra") for tensor in terms.tensors)
@@ -65,6 +69,7 @@ class Plan:
         scheme = new_scheme(self.settings, 0, self.clients)
         self.verifies = self.settings.verify and scheme.encrypts
         self.gives_up = self.allows_dropouts and self.verdict.pairwise  # on a round that loses a client
+        self.takes_majority = self.gives_up or (self.allows_dropouts and self.settings.needs_validation)
         self.has_pairs = scheme.encrypts  # of clients, each with a secret
         self.figure_code = WideCode(self.settings.bits, self.modulus_bits)
         self.exact_code = WideCode(self.settings.bits, self.modulus_bits, FLOAT32)
@@ -77,6 +82,9 @@ class Plan:
     def opens(self, round_index: int) -> bool:
         """Whether a round opens with an exchange: for the format, for its roll's weight, or for what is not trained."""
         return self.format.opens(round_index) or self.allows_dropouts or self._has_untrained
+
+    def validates(self, round_index: int) -> bool:
+        return bool(self.validate_every) and (round_index % self.validate_every == 0 or round_index == self.rounds)
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
         if not self.settings.scheme_class.has_masks:
@@ -113,11 +121,12 @@ class Plan:
         """Who must vouch for the model, so that too few are left to vouch for another.
 
         Another sum of the last round would be of a later attempt, among `min_clients` of this one's senders who
-        did not take it. But any client can be told that the round was given up, so there it takes a majority.
+        did not take it. But any client can be told that a round or its validation was given up, and
+        there it takes a majority.
         """
         everyone = range(self.clients)
-        if self.gives_up:
-            return Quorum(self.clients // 2 + 1, everyone)
+        if self.takes_majority:
+            return Quorum(min(self.min_clients, self.clients // 2 + 1), everyone)
         if self.allows_dropouts:
             return Quorum(min(self.min_clients, len(in_last_sum) - self.min_clients + 1), in_last_sum)
         return Quorum(self.clients, everyone)

@@ -14,6 +14,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
 _PAPER_WARMUP = (80.0, 40.0, 20.0)
+METRICS = {"loss": 1, "accuracy": -1, "mse": 1}  # each with the sign that makes lower better
 _MOST = {"epsilon": 1000, "delta": 0.1, "clip": 1e6}
 LONGEST_TIMEOUT = 30 * 24 * 3600
 _LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
@@ -41,6 +42,19 @@ def public_keys(name: str, value: object) -> dict[str, str]:
     return {str(party_id): key for party_id, key in value.items()}
 
 
+def _patterns(name: str, value: object) -> tuple[str, ...]:
+    patterns = [value] if isinstance(value, str) else value
+    if not isinstance(patterns, list | tuple) or not all(isinstance(pattern, str) for pattern in patterns):
+        raise ConfigError(f"{name} takes a list of patterns such as ['head.*'], not {value!r}")
+    return tuple(patterns)
+
+
+def _zero_or_more(name: str, value: object, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= high:
+        raise ConfigError(f"{name} takes a number from 0 to {high:g}, not {value!r}")
+    return float(value)
+
+
 def _privacy(name: str, value: object) -> dict[str, float] | None:
     return None if value is None else budget(name, value, ("epsilon", "delta", "clip"))
 
@@ -66,6 +80,11 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "normalize": partial(choice, choices=("total", "senders")),
     "rank": lambda name, value: None if value is None else whole(name, value, 1, 1024),
     "privacy": _privacy,
+    "local_tensors": _patterns,
+    "outer_lr": partial(positive, high=100),
+    "outer_momentum": partial(_zero_or_more, high=0.999),
+    "proximal_mu": partial(_zero_or_more, high=1e6),
+    "patience": lambda name, value: None if value is None else whole(name, value, 1, 10**9),
     "setup_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "round_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
@@ -92,6 +111,11 @@ class Settings:
     normalize: str = "total"
     rank: int | None = None
     privacy: Mapping[str, float] | None = None  # epsilon, delta and clip
+    local_tensors: tuple[str, ...] = ()
+    outer_lr: float = 1.0
+    outer_momentum: float = 0.0
+    proximal_mu: float = 0.0
+    patience: int | None = None
     setup_timeout: float = 600.0
     round_timeout: float = 3600.0
     min_clients: int | None = None
@@ -102,7 +126,11 @@ class Settings:
     allow_shared_arbiter: bool = False
     identities: Mapping[str, str] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)  # the scheme's own keys, which it checks
-    step_rows: int | None = None  # no key, but what a step expects to draw, if the sites could share their noise
+    # These are no keys, but follow from the trainer's arguments and its model:
+    step_rows: int | None = None  # what a step expects to draw, if the sites could share their noise
+    keeps_best: bool = False  # load_best_model_at_end
+    metric: str = "loss"  # by which a model is the best
+    fitted_layers: int = 0  # that take two sums each before round 1
 
     @classmethod
     def parse(cls, aggregator: object, args: object = None) -> "Settings":
@@ -129,6 +157,10 @@ class Settings:
     @property
     def scheme_class(self) -> type[Scheme]:
         return SCHEMES[self.scheme]
+
+    @property
+    def needs_validation(self) -> bool:
+        return self.keeps_best or self.patience is not None
 
     @property
     def sparse(self) -> bool:

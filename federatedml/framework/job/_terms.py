@@ -7,11 +7,13 @@ from typing import Any
 
 from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError, FormatError
-from federatedml.framework.job._settings import Settings
+from federatedml.framework.job._settings import METRICS, Settings
 from federatedml.secureprotol.span import MAX_ROUND
 
 MAX_TENSORS = 100_000
 MAX_VALUES = 2**34
+MAX_FITTED_LAYERS = 15
+_DERIVED = ("step_rows", "keeps_best", "metric", "fitted_layers")
 
 
 @dataclass(frozen=True)
@@ -23,26 +25,29 @@ class Terms:
 
     def to_json(self) -> str:
         fields: list[Any] = [self.settings.scheme, self.settings.shared_args(), self.rounds, self.tensors]
-        fields += [self.resumes_after, self.settings.step_rows]
+        fields += [self.resumes_after, *(getattr(self.settings, name) for name in _DERIVED)]
         return json.dumps(fields, sort_keys=True, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Terms":
         try:
-            scheme, args, rounds, listed, resumes_after, step_rows = json.loads(text)
+            scheme, args, rounds, listed, resumes_after, *rest = json.loads(text)
+            derived = dict(zip(_DERIVED, rest, strict=True))
             tensors = tuple(Tensor(name, tuple(shape), dtype, kind) for name, shape, dtype, kind in listed)
         except (ValueError, TypeError, RecursionError):
             raise FormatError("a client's terms are damaged") from None
         if not (
             _is_count(rounds, MAX_ROUND - 1)
             and (resumes_after is None or _is_count(resumes_after, rounds - 1))
-            and (step_rows is None or _is_count(step_rows, MAX_VALUES))
+            and _is_count(derived["step_rows"] or 0, MAX_VALUES)
+            and _is_count(derived["fitted_layers"], MAX_FITTED_LAYERS)
+            and str(derived["metric"]) in METRICS
             and len(tensors) <= MAX_TENSORS
             and all(map(_is_tensor, tensors))
             and sum(tensor.size for tensor in tensors if tensor.kind != "frozen") <= MAX_VALUES
         ):
             raise FormatError(f"a client's terms are damaged, or exceed {MAX_TENSORS} tensors or {MAX_VALUES} values")
-        return cls(replace(Settings.parse(scheme, args), step_rows=step_rows), rounds, tensors, resumes_after)
+        return cls(replace(Settings.parse(scheme, args), **derived), rounds, tensors, resumes_after)
 
     def require_same(self, name: str, other: "Terms", other_name: str) -> None:
         require_same_settings(self.settings, name, other.settings, other_name)
@@ -71,6 +76,8 @@ def require_same_settings(settings: Settings, name: str, other: Settings, other_
             f"{other_name} and {name} differ in batch size or in aggregate_freq, and so cannot share their noise: "
             "give all the same, or set pairwise: false"
         )
+    if (settings.keeps_best, settings.metric) != (other.keeps_best, other.metric):
+        raise ConfigError(f"{other_name} and {name} differ in load_best_model_at_end or metric_for_best_model")
     mine, theirs = ({"aggregator": each.scheme, **each.shared_args()} for each in (settings, other))
     for key in {**mine, **theirs}:
         if mine.get(key) != theirs.get(key):

@@ -5,6 +5,8 @@ from federatedml.framework.wire._link import Link
 from federatedml.framework.wire._messages import (
     Blobs,
     Bye,
+    Done,
+    End,
     GiveUp,
     Held,
     Hello,

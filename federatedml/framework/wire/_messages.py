@@ -26,6 +26,7 @@ class Hello:
     terms: str
     public_key: Buffer
     signature: Buffer
+    validate_every: int  # rounds; 0 if it has no validation set
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Roster:
     leader: int
     public_keys: Blobs
     signatures: Blobs
+    validate_every: int  # the least that any client asked for
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,19 @@ class Seed:
 
 @dataclass(frozen=True)
 class GiveUp:
-    """Under pairwise masks, someone on the roll has dropped out, and the round changes nothing."""
+    """Someone on the roll has dropped out, so a validation, or a round under pairwise masks, changes nothing."""
+
+    donor: int | None
+
+
+@dataclass(frozen=True)
+class Done:
+    """The clients have agreed to stop before the last round."""
+
+
+@dataclass(frozen=True)
+class End:
+    """The answer to `Done`."""
 
     donor: int | None
 
@@ -145,7 +159,7 @@ class Bye:
 
 Message = (
     Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye | Held
-    | Here | Roll | Unmask | Seed | GiveUp
+    | Here | Roll | Unmask | Seed | GiveUp | Done | End
 )  # fmt: skip
 _KINDS = get_args(Message)
 _FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in _KINDS}

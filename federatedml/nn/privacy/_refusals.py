@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from federatedml.errors import ConfigError
+from federatedml.nn.standardize import Standardize
 
 _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
@@ -14,6 +15,8 @@ def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None) ->
     for name, layer in model.named_modules():
         if isinstance(layer, _BATCH_NORMS):
             _refuse(f"{name}, a BatchNorm, mixes rows and keeps their statistics", "use GroupNorm or LayerNorm")
+        if isinstance(layer, Standardize) and not layer.is_fitted:
+            _refuse(f"{name} would be fitted to the rows", "give Standardize a mean and deviation that are public")
         if getattr(layer, "track_running_stats", False):
             _refuse(f"{name} keeps its rows' statistics", "set track_running_stats=False")
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:

@@ -2,11 +2,11 @@
 
 from federatedml.nn.training._arguments import (
     SecureFedArguments,
+    as_trained,
     refuse_unsupported,
     rows_a_step,
     schedule_of,
     settings_of,
-    with_rounds,
 )
 from federatedml.nn.training._checkpoints import folders_in
 from federatedml.nn.training._client import SecureTraining

@@ -1,14 +1,15 @@
 """FATE's `FedArguments`, with our aggregators and their settings, and what they ask of the training arguments."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fate.ml.nn.homo.fedavg import FedAVGArguments
 
-from federatedml.checks import whole
+from federatedml.checks import choice, whole
 from federatedml.errors import ConfigError
-from federatedml.framework.job import Schedule, Settings, check_schedule, parse_aggregator
+from federatedml.framework.job import METRICS, Schedule, Settings, check_schedule, parse_aggregator
 
 
 @dataclass
@@ -31,8 +32,23 @@ def rows_a_step(arguments: Any) -> int:
     return int(arguments.train_batch_size * arguments.gradient_accumulation_steps)
 
 
-def with_rounds(settings: Settings, fed_args: FedAVGArguments, arguments: Any) -> Settings:
-    return settings.with_rounds(fed_args.aggregate_strategy, fed_args.aggregate_freq, rows_a_step(arguments))
+def as_trained(settings: Settings, fed_args: FedAVGArguments, arguments: Any) -> Settings:
+    """With what follows from the training arguments."""
+    settings = settings.with_rounds(fed_args.aggregate_strategy, fed_args.aggregate_freq, rows_a_step(arguments))
+    settings = replace(settings, keeps_best=bool(arguments.load_best_model_at_end))
+    if not settings.needs_validation:
+        return settings
+    metric = (arguments.metric_for_best_model or "loss").removeprefix("eval_")
+    return replace(settings, metric=choice("across sites, metric_for_best_model", metric, METRICS))
+
+
+def validate_every(settings: Settings, arguments: Any, schedule: Schedule) -> int:
+    """In rounds. By steps it cannot follow the epochs, whose length would tell the arbiter the site's size."""
+    if schedule.by_epoch:
+        return 1
+    if arguments.evaluation_strategy == "steps" and arguments.eval_steps >= 1:
+        return math.ceil(int(arguments.eval_steps) / schedule.every)
+    return 1 if settings.needs_validation else math.ceil(schedule.rounds / 10)
 
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
@@ -43,8 +59,6 @@ def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
                 f"{name} keeps copies or shards of the weights, which would undo each round: "
                 f"leave {key} out, and start the party's processes with torchrun"
             )
-    if arguments.get("load_best_model_at_end"):
-        raise ConfigError("load_best_model_at_end would leave each client with a model of its own: turn it off")
     for key in ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps"):
         whole(key, arguments.get(key, 1), 1, 2**40)
 

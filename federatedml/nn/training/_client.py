@@ -3,26 +3,38 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from fate.arch import Context
 from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, WrappedShortcutCallback
+from transformers import EarlyStoppingCallback
 
 from federatedml.errors import ConfigError
-from federatedml.framework.client import Resume, agree_on_checkpoint
+from federatedml.framework.client import Resume, Tools, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.model import TorchModel
 from federatedml.nn.ranks import Ranks
-from federatedml.nn.training._arguments import refuse_unsupported, rows_a_step, schedule_of, settings_of, with_rounds
+from federatedml.nn.training._arguments import (
+    as_trained,
+    refuse_unsupported,
+    rows_a_step,
+    schedule_of,
+    settings_of,
+    validate_every,
+)
 from federatedml.nn.training._checkpoints import Checkpoint, allowing_numpy, new_lineage, on_offer
 from federatedml.nn.training._lean import is_lean, load_lean, loading_into, replaced_in, save_lean
 from federatedml.nn.training._linked import Linked
 from federatedml.nn.training._private import privately
+from federatedml.nn.training._proximal import Proximal
 from federatedml.nn.training._recovery import Recovery
 from federatedml.nn.training._rounds import Course, RoundCallback
+from federatedml.nn.training._rows import fit_layers, layers_in, validation_sums
 from federatedml.nn.training._steps import Steps
 
 if TYPE_CHECKING:
@@ -47,6 +59,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
         if self._settings and self._settings.privacy and self.local_mode:
             raise ConfigError("local_mode trains without privacy: leave one of the two out")
+        if self.local_mode:
+            fit_layers(self, layers_in(self.model, set())[0])
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None
@@ -64,9 +78,16 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             return super().init_aggregator(ctx, fed_args)
         rounds, samples = course.schedule.rounds, len(self.train_dataset)
         ctx, link = (self._run_ctx, self._link) if self._ranks.is_first else (ctx, None)
-        aggregator = AggregatorClient(
-            ctx, link, self._ranks, course.settings, rounds, self.model, samples, course.resume
+        model = TorchModel(self.model, course.settings.local_tensors)
+        together, own = layers_in(self.model, model.names("local"))
+        fit_layers(self, own)
+        settings = replace(course.settings, fitted_layers=0 if course.resume else len(together))
+        tools = Tools(
+            partial(self._validate, model) if self.eval_dataset is not None and not settings.privacy else None,
+            validate_every(settings, self.args, course.schedule),
+            partial(fit_layers, self, together) if settings.fitted_layers else None,
         )
+        aggregator = AggregatorClient(ctx, link, self._ranks, settings, rounds, model, samples, course.resume, tools)
         if course.private:
             aggregator.begin_privately(course.private, rows_a_step(self.args))
         replaced_in(self.model).update(aggregator.replaced)
@@ -76,7 +97,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         """It leaves no trace in training: not in the random numbers, nor in observers, which learn as they evaluate."""
         if self._course is None or self.aggregator is None:
             return super().evaluate(*args, **kwargs)
-        with torch.random.fork_rng(devices=[]), self.aggregator.keeping_buffers():
+        with torch.random.fork_rng(devices=[]), self.aggregator.model.keeping_buffers():
             return super().evaluate(*args, **kwargs)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
@@ -93,7 +114,17 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         loss: torch.Tensor = super().training_step(model, inputs)
         if self._course is not None:
             self.aggregator.loss_aggregation(self.ctx, loss * self.args.gradient_accumulation_steps)
+            self._course.proximal.pull(self)
         return loss
+
+    def _validate(self, model: TorchModel) -> dict[str, float]:
+        with model.keeping_buffers():
+            return validation_sums(self)
+
+    def _save_checkpoint(self, model: Any, trial: Any, metrics: Any = None) -> None:
+        """Without the site's own metrics, the loop picks no best model of its own."""
+        course = self._course
+        super()._save_checkpoint(model, trial, None if course and course.settings.needs_validation else metrics)
 
     @property
     def _course(self) -> Course | None:
@@ -103,6 +134,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     def _on_course(self, settings: Settings, resume_from: str | bool | None) -> Iterator[str | None]:
         """Settle the schedule and where in it to begin. Gives the checkpoint for the loop to load."""
         refuse_unsupported({**vars(self.args), "deepspeed": self.is_deepspeed_enabled, "fsdp": self.is_fsdp_enabled})
+        if any(isinstance(callback, EarlyStoppingCallback) for callback in self.callback_handler.callbacks):
+            raise ConfigError("EarlyStoppingCallback sees one site's rows: set patience in aggregator_args instead")
         party = self._link.parties.name(self._link.me) if self._ranks.is_first else None
         recovery = Recovery(self.args.output_dir, party) if party else None
         checkpoint = self._checkpoint_at(
@@ -123,8 +156,9 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             if settings.privacy and type(self).training_step is not SecureTraining.training_step:
                 raise ConfigError("privacy takes the place of training_step: override compute_loss instead")
             private = privately(self, party, steps, schedule, checkpoint, recovery) if settings.privacy else None
-            settings, lineage = with_rounds(settings, self._fed_args, self.args), new_lineage(checkpoint)
-            self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, recovery, settings, private)
+            settings, lineage = as_trained(settings, self._fed_args, self.args), new_lineage(checkpoint)
+            extras = recovery, settings, private, Proximal(settings.proximal_mu)
+            self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, *extras)
             stack.callback(setattr, self._rounds, "course", None)
             yield view
         if recovery:
@@ -144,6 +178,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         """The loop calls this after each step and epoch, and so after each round."""
         super()._maybe_log_save_evaluate(*args, **kwargs)
         course = self._course
+        if course:
+            self._rounds.put_off_stop(course, self.state, self.control)
         if course and course.recovery and self._settings and self._settings.recovery and self._rounds.take_news():
             course.recovery.keep(self.state.global_step, self._write_checkpoint)
 

@@ -38,7 +38,7 @@ def is_lean(folder: Path) -> bool:
 
 def save_lean(model: TorchModel, replaced: Collection[str], folder: Path, earlier: Path | None = None) -> None:
     """`earlier` is a folder of the same run, whose file of frozen tensors can be shared."""
-    _save(model.entries(model.names("parameter", "buffer", "extra")), folder / _TRAINED)
+    _save(model.entries(model.names("parameter", "buffer", "extra", "local")), folder / _TRAINED)
     (folder / _FROZEN).unlink(missing_ok=True)
     if replaced and earlier:
         with suppress(OSError):

@@ -16,6 +16,7 @@ from federatedml.framework.client import Resume
 from federatedml.framework.job import Schedule, Settings
 from federatedml.nn.privacy import PrivateTraining
 from federatedml.nn.training._checkpoints import Bookmark, Checkpoint, Lineage
+from federatedml.nn.training._proximal import Proximal
 from federatedml.nn.training._recovery import Recovery
 from federatedml.nn.training._steps import Steps, skip_ahead
 
@@ -32,6 +33,7 @@ class Course:
     recovery: Recovery | None  # at a party's first process
     settings: Settings
     private: PrivateTraining | None
+    proximal: Proximal
 
 
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
@@ -48,6 +50,12 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         """Whether a round has ended since this was last asked, and is not the last."""
         has_news, self._has_news = self._has_news, False
         return has_news
+
+    def put_off_stop(self, course: Course, state: TrainerState, control: TrainerControl) -> None:
+        """A callback's wish to stop goes to all sites with the next round, which is then the last."""
+        aggregator = self._trainer.aggregator
+        if control.should_training_stop and not aggregator.finished and state.global_step < course.schedule.steps:
+            aggregator.wants_to_stop, control.should_training_stop = True, False
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kw: Any) -> None:
         if self.course is None:
@@ -94,13 +102,14 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         if not self._trainer.aggregator.finished:
             raise ConfigError(
                 f"training stopped before round {self._trainer.aggregator.round + 1} on this client alone: "
-                "a callback stopped it, or the training set does not have the length that it claims"
+                "the training set does not have the length that it claims"
             )
 
     def _mark(self) -> None:
         trainer = self._trainer
         if self.course:
             done = trainer.aggregator.round
+            self.course.proximal.anchor(trainer.aggregator.model)
             step = self.course.schedule.step_at(done)
             self.bookmark = Bookmark.of(done, step, self.course.steps, trainer.optimizer, trainer.lr_scheduler)
 
@@ -110,6 +119,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         due = aggregator.round + 1
         if self._count < schedule.count_at(due):
             return
+        aggregator.wants_to_stop |= control.should_training_stop and state.global_step < schedule.steps
         trainer.on_federation(
             trainer.ctx.sub_ctx("aggregation").indexed_ctx(aggregator.round),
             aggregator,

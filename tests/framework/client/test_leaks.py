@@ -6,7 +6,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from federatedml.encoding import Quantizer, Tensor, WideCode, _aciq, _exact
+from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
+from federatedml.encoding.formats import _aciq
 from federatedml.framework.arbiter import _coordinator
 from federatedml.framework.client import Session, _initializer
 from federatedml.framework.client._cover import Cover

@@ -11,7 +11,8 @@ from scipy import optimize, stats
 from torch import nn
 
 from federatedml import ConfigError
-from federatedml.encoding import Step, Tensor, _noise, gaussian
+from federatedml.encoding import Step, Tensor, gaussian
+from federatedml.encoding.formats import _noise
 from federatedml.framework.job import Settings, Site, review
 from federatedml.framework.wire import Piece, Total
 from federatedml.nn.privacy import Spending, noise_for

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from federatedml import ConfigError, FlasheError
-from federatedml.encoding import _noise
+from federatedml.encoding.formats import _noise
 from federatedml.framework.client._exchange import Exchange
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, noise_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from federatedml.encoding._format import Memory, Stage, Sums, Update
+from federatedml.encoding.format import Memory, Stage, Sums, Update
 
 
 class Feedback(Stage):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from federatedml.encoding._format import Format, Memory, Selection, Stage, Sums, Update
-from federatedml.encoding._layout import Layout
-from federatedml.encoding._quantize import Codec
+from federatedml.encoding.format import Format, Memory, Selection, Stage, Sums, Update
+from federatedml.encoding.layout import Layout
+from federatedml.encoding.quantize import Codec
 from federatedml.kernel import Array, Masks, Target, fitted, flagged, loops
 from federatedml.secureprotol.span import Span
 

@@ -19,7 +19,7 @@ class Tensor(NamedTuple):
     name: str
     shape: tuple[int, ...]
     dtype: str = "float32"
-    kind: str = "parameter"  # or "buffer"; "frozen", which is aligned once; or "extra" state that is no tensor
+    kind: str = "parameter"  # or "buffer"; "frozen"; "local" to a site; or "extra" state that is no tensor
 
     @property
     def size(self) -> int:

@@ -6,8 +6,8 @@ that they learn each other's weights.
 
 import numpy as np
 
-from federatedml.encoding._format import Format, Memory, Sums, Update
-from federatedml.encoding._layout import Layout
+from federatedml.encoding.format import Format, Memory, Sums, Update
+from federatedml.encoding.layout import Layout
 
 
 class BySenders(Format):

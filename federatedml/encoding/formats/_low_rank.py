@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.encoding._dense import Dense
-from federatedml.encoding._format import Format, Memory, Sums, Update
-from federatedml.encoding._layout import Layout, Tensor
+from federatedml.encoding.format import Format, Memory, Sums, Update
+from federatedml.encoding.formats._dense import Dense
+from federatedml.encoding.layout import Layout, Tensor
 from federatedml.kernel import Array, loops
 
 _NEGLIGIBLE = 1e-6  # of a vector's length, if no more is left beside the earlier ones

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from federatedml.encoding._format import Format, Memory, Stage, Sums, Update
-from federatedml.encoding._layout import Layout
-from federatedml.encoding._quantize import Integers
+from federatedml.encoding.format import Format, Memory, Stage, Sums, Update
+from federatedml.encoding.layout import Layout
+from federatedml.encoding.quantize import Integers
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.kernel import Array
 from federatedml.secureprotol.prf import private_random

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from federatedml.encoding._layout import Layout
+from federatedml.encoding.layout import Layout
 from federatedml.kernel import ROW, Array, Source, Target, signed_lane
 from federatedml.secureprotol.prf import private_random
 

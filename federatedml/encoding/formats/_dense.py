@@ -1,7 +1,7 @@
 """The default format: clients sum their weighted peaks, and that sum bounds every value, so nothing is clipped."""
 
-from federatedml.encoding._format import Format, Memory, Sums, Update
-from federatedml.encoding._layout import Layout
+from federatedml.encoding.format import Format, Memory, Sums, Update
+from federatedml.encoding.layout import Layout
 from federatedml.errors import IntegrityError
 from federatedml.kernel import Array
 

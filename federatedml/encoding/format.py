@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from federatedml.encoding._layout import Layout
-from federatedml.encoding._quantize import Codec
+from federatedml.encoding.layout import Layout
+from federatedml.encoding.quantize import Codec
 from federatedml.kernel import Array, Source, Target
 from federatedml.secureprotol.span import Span
 

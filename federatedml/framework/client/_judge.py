@@ -1,0 +1,79 @@
+"""Validation across sites, and what all clients do about it alike: stop early, and keep the best model."""
+
+import math
+
+import numpy as np
+
+from federatedml.encoding import Memory
+from federatedml.errors import ConfigError
+from federatedml.framework.client._exchange import CalledOffError, Exchange
+from federatedml.framework.client._model import Model, Tools
+from federatedml.framework.client._session import Session, reader
+from federatedml.framework.client._state import ClientState
+from federatedml.framework.job import METRICS
+from federatedml.framework.wire import Link
+from federatedml.secureprotol.span import Stream
+
+Scores = dict[str, float]
+
+_SUMS = ("rows", "loss", "judged", "right", "measured", "squared", "broken")
+_MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("squared", "measured")}
+
+
+class Judge:
+    """The best model so far is part of the state, and so is saved, relayed and bound with the rest."""
+
+    def __init__(self, link: Link, session: Session, model: Model, tools: Tools) -> None:
+        self._link, self._session, self._model, self._tools = link, session, model, tools
+        self._settings = session.plan.settings
+        if self._settings.needs_validation and not session.plan.validate_every:
+            raise ConfigError("patience and load_best_model_at_end need a validation set at one site at least")
+
+    def score(self, state: ClientState, roll: tuple[int, ...]) -> Scores | None:
+        """Of the new global model, over the validation rows of those on the roll, if there are any."""
+        if not self._session.plan.validates(state.round):
+            return None
+        state.put_into(self._model)
+        own = self._tools.validate() if self._tools.validate and self._session.client in roll else {}
+        figures = {name: own.get(name, 0) for name in _SUMS}
+        try:
+            sums = Exchange(self._link, self._session, Stream.VALIDATION, state.round, figures, roll).settle().totals
+        except CalledOffError:
+            return None
+        totals = {name: total.item() for name, total in sums.items()}
+        scores = {name: totals[part] / totals[count] for name, (part, count) in _MEANS.items() if totals[count]}
+        if totals["broken"] or not scores:
+            return None
+        if self._settings.needs_validation:
+            self._compare(state, scores)
+        return {"rows": totals["rows"], **scores}
+
+    def restore_best(self, state: ClientState) -> None:
+        if not self._settings.keeps_best or not (best_round := state.memory.shared["best/standing"][1]):
+            return
+        state.weights[:] = state.memory.shared["best/weights"]
+        state.buffers |= {name: state.buffers[f"best/{name}"].copy() for name in self._model.names("buffer")}
+        if state.memory.own["best/round"] == best_round:  # and it was not away then
+            self._model.load(self._model.names("local"), reader([state.memory.own["best/local"]]))
+
+    def _compare(self, state: ClientState, scores: Scores) -> None:
+        settings = self._settings
+        if settings.metric not in scores:
+            raise ConfigError(f"metric_for_best_model is {settings.metric}, and this model gives {', '.join(scores)}")
+        score, (best, best_round) = (
+            METRICS[settings.metric] * scores[settings.metric],
+            state.memory.shared["best/standing"],
+        )
+        if score < best or not best_round:
+            best_round = state.round
+            state.memory |= Memory({"best/standing": np.array([score, best_round])})
+            if settings.keeps_best:
+                self._keep(state)
+        scores["best_round"] = float(best_round)
+        state.is_over |= bool(state.round - best_round >= (settings.patience or math.inf))
+
+    def _keep(self, state: ClientState) -> None:
+        local = np.concatenate([np.zeros(0, np.uint8), *self._model.dump(self._model.names("local"))])
+        own = {"best/local": local, "best/round": np.array([state.round])}
+        state.memory |= Memory({"best/weights": state.weights.copy()}, own)
+        state.buffers |= {f"best/{name}": state.buffers[name].copy() for name in self._model.names("buffer")}
