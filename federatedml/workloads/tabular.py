@@ -136,8 +136,8 @@ def _arrays(
 def _targets(labels: Array, task: str, recipe: Conf) -> Array:
     if (classes := recipe.get("classes")) and not isinstance(classes[0], str):
         labels = np.searchsorted(classes, labels)
-    labels = (labels - recipe.get("label_mean", 0)) / recipe.get("label_scale", 1)
-    return labels.astype(np.int64) if task == "multi" else labels.astype(np.float32).reshape(-1, 1)
+    scaled: Array = (labels - recipe.get("label_mean", 0)) / recipe.get("label_scale", 1)
+    return scaled.astype(np.int64) if task == "multi" else scaled.astype(np.float32).reshape(-1, 1)
 
 
 def _task_text(files: Files, is_quantity: bool, values: int, could_be_other: bool) -> str:

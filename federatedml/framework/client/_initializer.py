@@ -30,11 +30,9 @@ def initialize(link: Link, plan: Plan, site: Site, validate_every: int) -> Sessi
         logger.warning(warning)
     run_key = RunKey()
     pinned = site.pinned(plan.settings, plan.parties, plan.parties.clients[link.me])
-    if site.privacy and plan.shares_noise and not site.trusted_keys:
-        raise ConfigError(
-            f"{site.path} sets a ceiling on privacy, and shared noise holds only if the other clients are who they "
-            "claim to be: list them under trusted_keys, or set pairwise: false so that each adds the whole noise"
-        )
+    if plan.shares_noise:
+        ids = {client.party_id for client in plan.parties.clients}
+        site.permit_sharing(plan.settings.most_colluders, {one: pinned[one] for one in ids & pinned.keys()})
     leader, public_keys, setup = _meet(link, plan, site, pinned, run_key, validate_every)
 
     scheme = new_scheme(plan.settings, link.me, plan.clients)

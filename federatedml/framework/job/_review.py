@@ -10,6 +10,8 @@ from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
+_MOST_STEP_ROWS = 131_000  # with more, the grid would have under 4,096 steps in a clip
+
 # Which settings do not go together, and why. A test holds docs/configuration.md to this table.
 CONFLICTS = {
     ("top_percent", "batch"): (
@@ -74,16 +76,22 @@ def review(settings: Settings, parties: Parties) -> Verdict:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
     if not settings.privacy:
         return Verdict(pairwise, warnings)
-    return Verdict(pairwise, warnings, *_noise(settings, clients, pairwise, in_use))
+    return Verdict(pairwise, warnings, *_noise(settings, parties, pairwise, in_use))
 
 
-def _noise(settings: Settings, clients: int, pairwise: bool, in_use: Mapping[str, str]) -> tuple[int, str]:
+def _noise(settings: Settings, parties: Parties, pairwise: bool, in_use: Mapping[str, str]) -> tuple[int, str]:
     """A client reads the total and knows its own noise, so at least one counts as a colluder."""
-    honest = (settings.min_clients or clients) - max(1, settings.most_colluders)
+    clients = len(parties.clients)
+    second_roles = clients - len({client.party_id for client in parties.clients})
+    honest = (settings.min_clients or clients) - max(1, settings.most_colluders) - second_roles
     if honest < 2:
         return 1, "each site adds the whole noise, since a round may have only one that does not collude"
     gain = f"{honest**0.5:.2f} times"
     if pairwise and settings.step_rows and "rank" not in in_use:
+        if clients * settings.step_rows > _MOST_STEP_ROWS:
+            raise ConfigError(
+                f"shared noise has room for {_MOST_STEP_ROWS:,} rows a step from all sites: lower the batch size"
+            )
         return honest, f"the sites share the noise. If each added the whole, the total would have {gain} as much"
     lacking = "with aggregate_strategy: steps, aggregate_freq: 1 and pairwise masks"
     if obstacle := in_use.get("rank") or _obstacle(in_use):

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import yaml
 
-from federatedml.checks import flag, known_keys
+from federatedml.checks import flag, known_keys, whole
 from federatedml.documents import read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job._parties import Parties, Party
 from federatedml.framework.job._settings import Settings, budget, public_keys
 from federatedml.secureprotol.identity import Identity
+from federatedml.secureprotol.span import MAX_CLIENTS
 
 MACHINE_FILE = Path("/etc/flashe/site.yaml")
 
@@ -28,6 +29,7 @@ class Site:
     trusted_keys: Mapping[str, str] = field(default_factory=dict)
     require_encryption: bool = False
     privacy: Mapping[str, float] | None = None  # the most epsilon and delta that a job may spend
+    colluders: int = 1  # against so many other clients that ceiling must hold
 
     @classmethod
     def find(cls) -> "Site":
@@ -53,16 +55,14 @@ class Site:
         known_keys(str(path), found, ("private_key", "trusted_keys", "require_encryption", "privacy"))
         trusted = public_keys(f"{path}: trusted_keys", found.get("trusted_keys", {}))
         required = flag(f"{path}: require_encryption", found.get("require_encryption", False))
+        colluders = found["privacy"].pop("colluders", 1) if isinstance(found.get("privacy"), dict) else 1
+        colluders = whole(f"{path}: privacy: colluders", colluders, 1, MAX_CLIENTS)
         ceiling = budget(f"{path}: privacy", found["privacy"]) if "privacy" in found else None
-        return cls(path, found.get("private_key"), trusted, required, ceiling)
+        return cls(path, found.get("private_key"), trusted, required, ceiling, colluders)
 
     def permit(self, settings: Settings | None) -> None:
         """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
-        asked = settings.privacy if settings else None
-        for key, most in (self.privacy or {}).items():
-            if asked is None or asked[key] > most:
-                found = f"{asked[key]:g}" if asked else "no privacy"
-                raise ConfigError(f"{self.path} allows privacy with {key} up to {most:g}, and the job has {found}")
+        self.permit_privacy(settings.privacy if settings else None)
         if not self.require_encryption:
             return
         if settings is None or not settings.scheme_class.encrypts:
@@ -72,6 +72,27 @@ class Site:
         else:
             return
         raise ConfigError(f"{self.path} has require_encryption, so this site refuses {fault}")
+
+    def permit_privacy(self, asked: Mapping[str, float] | None) -> None:
+        for key, most in (self.privacy or {}).items():
+            if asked is None or asked[key] > most:
+                found = f"{asked[key]:g}" if asked else "no privacy"
+                raise ConfigError(f"{self.path} allows privacy with {key} up to {most:g}, and the job has {found}")
+
+    def permit_sharing(self, colluders: int, keys: Mapping[str, str]) -> None:
+        """Of the noise, in a job that allows for so many colluders, among clients with these pinned keys."""
+        if len(set(keys.values())) < len(keys):
+            fault = "two parties have one key, and would know two shares of the noise: give each its own"
+        elif self.privacy and not self.trusted_keys:
+            fault = (
+                f"{self.path} sets a ceiling on privacy, and shared noise holds only if the other clients are who they "
+                "claim to be: list them under trusted_keys"
+            )
+        elif max(1, colluders) < self.colluders:
+            fault = f"{self.path} wants privacy against more clients than the job does: set colluders: {self.colluders}"
+        else:
+            return
+        raise ConfigError(f"{fault}, or set pairwise: false so that each adds the whole noise")
 
     def identity(self, me: Party) -> Identity | None:
         if self.path is None or self.private_key is None:

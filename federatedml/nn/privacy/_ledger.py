@@ -14,6 +14,7 @@ from federatedml.nn.privacy._accountant import Spending
 
 _VERSION = 1
 Runs = dict[str, dict[str, Any]]  # by a random id: its `job`, and its `noise`, `rate` and `steps`
+_File = tuple[str | None, Runs]  # the job of the model beside it, and its runs
 
 _inherited: WeakKeyDictionary[torch.nn.Module, list[Path]] = WeakKeyDictionary()
 _trained: WeakKeyDictionary[torch.nn.Module, Runs] = WeakKeyDictionary()  # by earlier calls of `train`
@@ -27,63 +28,81 @@ def inherit_ledger(module: torch.nn.Module, saved_model: Path) -> None:
 class Ledger:
     """A folder's file has every run that wrote there. Runs that go on from one another have the same `job`.
 
-    The last job in a folder's file is the one that its model belongs to.
+    It also names the job of the model that is saved there. If it names none, that model may be any job's.
     """
 
     def __init__(self, party: str, module: torch.nn.Module, homes: list[Path], origins: list[Path]) -> None:
-        """It is kept in all of `homes`, and goes on from the last job of each of `origins`."""
-        self._name, self._homes = f"flashe_privacy_{party.replace(' ', '-')}.json", homes
-        origins = [*origins, *_inherited.get(module, [])]
-        before = _trained.get(module, {})
-        jobs = {[*runs.values()][-1]["job"] for runs in [before, *map(self._read, origins)] if runs}
-        self._kept = {home: self._read(home) for home in homes}
-        nearby = [*(parent for folder in origins for parent in (folder, folder.parent)), *homes]
+        """It is kept in all of `homes`, and goes on from what is in `origins`, and from the module's own past."""
+        role, self._party_id = party.split(" ", 1)
+        self._name, self._homes, self._origins = self._name_as(role), homes, origins
+        self.inherited = _inherited.get(module, [])
+        origins, before = [*origins, *self.inherited], _trained.get(module, {})
+        jobs = {run["job"] for run in before.values()}
+        for owner, runs in self._files_in(origins):
+            jobs |= {owner} if owner else {run["job"] for run in runs.values()}
+        # A checkpoint's output folder, up to three above it, has the steps that came after it.
+        nearby = [*(above for folder in origins for above in (folder, *folder.absolute().parents[:3])), *homes]
         self._id = os.urandom(8).hex()
-        job = min(jobs, default=self._id)
+        self._job = min(jobs, default=self._id)
         self._runs: Runs = {}
-        for name, run in (item for runs in [before, *map(self._read, nearby)] for item in runs.items()):
-            if run["job"] in jobs and run["steps"] >= self._runs.get(name, run)["steps"]:
-                self._runs[name] = {**run, "job": job}
+        for runs in [before, *(runs for _, runs in self._files_in(nearby))]:
+            for name, run in runs.items():
+                if run["job"] in jobs and run["steps"] >= self._runs.get(name, run)["steps"]:
+                    self._runs[name] = {**run, "job": self._job}
         self.earlier = _spendings(self._runs.values())
-        self._own: dict[str, Any] = {"job": job, "noise": 0.0, "rate": 0.0, "steps": 0}
-        self._runs[self._id] = self._own
+        self._own = self._runs[self._id] = {"job": self._job, "noise": 0.0, "rate": 0.0, "steps": 0}
         _trained[module] = self._runs
 
     def is_in(self, folder: Path) -> bool:
-        return bool(self._read(folder))
+        return any(runs for _, runs in self._files_in([folder]))
 
     def spend(self, noise: float, rate: float) -> Spending:
         """One step more. Returns all that this run has spent."""
         self._own.update(noise=noise, rate=rate, steps=self._own["steps"] + 1)
-        for home in self._homes:
-            self.save_in(home)
+        # A checkpoint that is resumed into another folder may be resumed again.
+        away = [one for one in self._origins if not any(map(one.absolute().is_relative_to, self._homes))]
+        for folder in [*self._homes, *filter(Path.exists, away)]:
+            self._write(folder, None)
         return Spending(noise, rate, self._own["steps"])
 
     def save_in(self, folder: Path) -> None:
-        others = {name: run for name, run in self._kept.get(folder, {}).items() if name not in self._runs}
+        """With this job's model."""
+        self._write(folder, self._job)
+
+    def _name_as(self, role: str) -> str:
+        return f"flashe_privacy_{role}-{self._party_id}.json"
+
+    def _files_in(self, folders: list[Path]) -> list[_File]:
+        """A site's rows are the same in either role."""
+        return [_read(folder / self._name_as(role)) for folder in folders for role in ("guest", "host")]
+
+    def _write(self, folder: Path, owner: str | None) -> None:
         path, partly = folder / self._name, folder / f"{self._name}.partly"
+        old_owner, runs = _read(path)
+        if any(runs[name]["job"] == old_owner for name in runs.keys() & self._runs):
+            old_owner = self._job
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with partly.open("w") as file:
-                json.dump({"version": _VERSION, "runs": others | self._runs}, file, indent=1)
+                json.dump({"version": _VERSION, "model": owner or old_owner, "runs": runs | self._runs}, file, indent=1)
                 file.flush()
                 os.fsync(file.fileno())
             partly.replace(path)
         except OSError as error:
             raise ConfigError(f"privacy needs to record each step in {path}: {error.strerror}") from None
 
-    def _read(self, folder: Path) -> Runs:
-        try:
-            found = json.loads((path := folder / self._name).read_text())
-            if found["version"] != _VERSION:
-                raise FormatError(f"{path} has format version {found['version']}: upgrade fate-flashe to read it")
-            runs: Runs = found["runs"]
-            _spendings(runs.values())
-        except (FileNotFoundError, NotADirectoryError):
-            return {}
-        except (OSError, json.JSONDecodeError, KeyError, TypeError, AttributeError):
-            raise FormatError(f"{path} is damaged, so what privacy has been spent is not known") from None
-        return runs
+
+def _read(path: Path) -> _File:
+    try:
+        found = json.loads(path.read_text())
+        if found["version"] != _VERSION:
+            raise FormatError(f"{path} has format version {found['version']}: upgrade fate-flashe to read it")
+        _spendings(found["runs"].values())
+        return found["model"], found["runs"]
+    except (FileNotFoundError, NotADirectoryError):
+        return None, {}
+    except (OSError, json.JSONDecodeError, KeyError, TypeError, AttributeError):
+        raise FormatError(f"{path} is damaged, so what privacy has been spent is not known") from None
 
 
 def _spendings(runs: Iterable[dict[str, Any]]) -> tuple[Spending, ...]:

@@ -23,6 +23,8 @@ from federatedml.secureprotol.prf import private_random
 
 logger = logging.getLogger(__name__)
 
+_TWISTER = slice(24, 24 + 8 * 624)  # its words in torch's generator state, whose layout checkpoints fix
+
 
 class PrivateTraining:
     def __init__(self, trainer: Any, ledger: Ledger, collate: Callable[[list[Any]], Any], steps: int) -> None:
@@ -125,6 +127,9 @@ def _secret_seeds() -> Iterator[None]:
     python, numpy = random.getstate(), np.random.get_state()
     with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
         torch.manual_seed(secrets.randbits(63))
+        state = torch.get_rng_state()  # on a CPU only 32 bits of a seed count
+        state.numpy()[_TWISTER].view(np.uint64)[:] = private_random(624, np.dtype("<u4"))
+        torch.set_rng_state(state)
         random.seed()
         np.random.seed()
         yield

@@ -18,6 +18,7 @@ from federatedml.framework.client import Resume, Tools, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.model import TorchModel
+from federatedml.nn.privacy import Ledger
 from federatedml.nn.ranks import Ranks
 from federatedml.nn.training._arguments import (
     as_trained,
@@ -49,6 +50,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     """Goes before any trainer that derives from transformers' `Trainer` and FATE's `HomoTrainerMixin`."""
 
     _ranks = Ranks()
+    _ledger: Ledger | None = None
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         if resume_from_checkpoint is None and self.args.checkpoint_idx is not None:
@@ -60,6 +62,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         if self._settings and self._settings.privacy and self.local_mode:
             raise ConfigError("local_mode trains without privacy: leave one of the two out")
         if self.local_mode:
+            Site.find().permit_privacy(None)
             fit_layers(self, layers_in(self.model, set())[0])
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
@@ -109,6 +112,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             save_lean(TorchModel(self.model), replaced_in(self.model), folder)
         if _internal_call:  # a checkpoint
             self._save_bookmark(folder, has_frozen=not self._save_trainable_weights_only)
+        elif self._ledger:
+            self._ledger.save_in(folder)
 
     def training_step(self, model: torch.nn.Module, inputs: Any) -> torch.Tensor:
         loss: torch.Tensor = super().training_step(model, inputs)
@@ -156,6 +161,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             if settings.privacy and type(self).training_step is not SecureTraining.training_step:
                 raise ConfigError("privacy takes the place of training_step: override compute_loss instead")
             private = privately(self, party, steps, schedule, checkpoint, recovery) if settings.privacy else None
+            self._ledger = private.ledger if private else None
             settings, lineage = as_trained(settings, self._fed_args, self.args), new_lineage(checkpoint)
             extras = recovery, settings, private, Proximal(settings.proximal_mu)
             self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, *extras)
@@ -187,8 +193,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         if self._course and (bookmark := self._rounds.bookmark):
             stored = self.aggregator.stored_state(has_frozen)
             bookmark.save(folder, self.state.global_step, self._course.lineage, stored)
-            if self._course.private:
-                self._course.private.ledger.save_in(folder)
+        if self._ledger:
+            self._ledger.save_in(folder)
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
         if is_lean(Path(resume_from_checkpoint)):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from federatedml.errors import ConfigError
-from federatedml.framework.job import Schedule
+from federatedml.framework.job import Schedule, Site
 from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_uncovered
 from federatedml.nn.training._checkpoints import Checkpoint
 from federatedml.nn.training._steps import Steps
@@ -22,6 +22,11 @@ def privately(
     if (checkpoint and not ledger.is_in(checkpoint.folder)) or (is_used and not ledger.earlier):
         raise ConfigError(
             "privacy cannot cover an optimizer that has seen rows without it: start from a saved model, with a new one"
+        )
+    if (site := Site.find()).privacy and not all(map(ledger.is_in, ledger.inherited)):
+        raise ConfigError(
+            f"{site.path} sets a ceiling on privacy, and the model that this job starts from has no record of the "
+            "privacy that it spent: start afresh, or load weights from other people's rows in model_conf"
         )
     private = PrivateTraining(trainer, ledger, steps.loader.collate_fn, schedule.steps - schedule.steps_done)
     steps.own_step = private.step

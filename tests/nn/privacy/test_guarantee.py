@@ -1,6 +1,7 @@
 """The guarantee's parts: sensitivity, the accountant, the noise in the model, and an audit of all together."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,9 +14,9 @@ from torch import nn
 from federatedml import ConfigError
 from federatedml.encoding import Step, Tensor, gaussian
 from federatedml.encoding.formats import _noise
-from federatedml.framework.job import Settings, Site, review
+from federatedml.framework.job import Parties, Party, Settings, Site, review
 from federatedml.framework.wire import Piece, Total
-from federatedml.nn.privacy import Spending, noise_for
+from federatedml.nn.privacy import Spending, _training, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
 from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.secureprotol.span import Stream
@@ -63,6 +64,35 @@ def test_the_sum_is_that_of_each_rows_own_clipped_gradient(recurrent):
         flat = torch.cat([gradient.flatten() for gradient in gradients]).double().numpy()
         wanted += flat / max(1, np.linalg.norm(flat) / BUDGET["clip"])
     np.testing.assert_allclose(clipped_sum(model)(rows) * BUDGET["clip"] / GRID, wanted, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_a_layer_that_is_used_twice_keeps_its_parameters_and_one_kept_out_of_sight_is_refused(recurrent):
+    model, rows = Odd(recurrent), [torch.randn(1, 2, 4)]
+    model.last, weight = model.first, model.first.weight
+    clipped_sum(model)(rows)
+    assert model.first.weight is weight
+    with pytest.raises(ConfigError, match="other than through its layer"):
+        clipped_sum(model, lambda row: model(row) + weight.sum())(rows)
+
+
+def test_rows_that_count_as_zero_are_told_of_once(caplog):
+    total = clipped_sum(Odd(False))
+    total([torch.ones(1, 2, 4)])
+    assert not caplog.records
+    for _ in range(2):
+        assert not total([torch.full((1, 2, 4), math.nan)]).any()
+    assert caplog.text.count("not finite") == 1
+
+
+def test_dropouts_masks_do_not_follow_from_a_short_seed(monkeypatch):
+    monkeypatch.setattr(_training.secrets, "randbits", lambda bits: 1)
+    draws = []
+    for _ in range(2):
+        with _training._secret_seeds():
+            draws.append(torch.rand(10_000))
+    assert not torch.equal(*draws)
+    assert stats.kstest(draws[0], "uniform").pvalue > 1e-6
 
 
 def gaussian_epsilon(mu, delta):
@@ -197,6 +227,27 @@ def test_a_sites_ceiling_holds_against_any_job(tmp_path):
         with pytest.raises(ConfigError, match="allows privacy with"):
             site.permit(None if job is None else Settings.parse("flashe", job))
     assert "trusted_keys" in str(shared(3, 1, None, sites={0: site}, check=False).errors[0])
+
+
+def test_a_site_says_how_many_may_collude_and_no_key_counts_twice(tmp_path):
+    (tmp_path / "site.yaml").write_text("privacy: {epsilon: 3, delta: 1e-5, colluders: 2}")
+    site = replace(Site.load(tmp_path / "site.yaml"), trusted_keys={"1": "a", "2": "b"})
+    site.permit_sharing(2, site.trusted_keys)
+    with pytest.raises(ConfigError, match="set colluders: 2"):
+        site.permit_sharing(1, site.trusted_keys)
+    with pytest.raises(ConfigError, match="one key"):
+        Site().permit_sharing(1, {"1": "a", "2": "a"})
+
+
+def test_a_site_with_two_roles_knows_two_shares_of_the_noise():
+    job = Settings.parse("flashe", {"privacy": BUDGET}).with_rounds("steps", 1, 8)
+    clients = Party("guest", "1"), *(Party("host", party_id) for party_id in "123")
+    assert [review(job, Parties("", clients[:n], Party("arbiter", "9"))).sharing_noise for n in (3, 4)] == [1, 2]
+
+
+def test_batches_too_large_for_the_grid_are_refused():
+    with pytest.raises(ConfigError, match="lower the batch size"):
+        review(Settings.parse("flashe", {"privacy": BUDGET}).with_rounds("steps", 1, 50_000), parties(3))
 
 
 @pytest.mark.parametrize(

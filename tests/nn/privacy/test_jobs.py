@@ -151,6 +151,56 @@ def test_a_ledger_follows_the_model_and_not_the_folder(tmp_path):
         steps_before(first)
 
 
+def test_nothing_spent_is_lost_to_another_job_folder_or_role(tmp_path):
+    def spend(home, steps, origins=(), warm=None, party="guest 1"):
+        module = small_model()
+        if warm:
+            inherit_ledger(module, tmp_path / warm)
+        ledger = Ledger(party, module, [tmp_path / home], [tmp_path / origin for origin in origins])
+        for _ in range(steps):
+            ledger.spend(1.0, 0.1)
+        return ledger
+
+    def seen(**start):
+        return sum(one.steps for one in spend("next", 0, **start).earlier)
+
+    spend("a", 20).save_in(tmp_path / "a")
+    spend("a", 1)  # another job, which saves no model
+    assert seen(warm="a") == seen(warm="a", party="host 1") == 20
+    spend("b", 3).save_in(tmp_path / "b/checkpoint-3")
+    spend("elsewhere", 7, ["b/checkpoint-3"])
+    assert seen(origins=["b/checkpoint-3"]) == 10
+    (ledger := spend("c", 3)).save_in(kept := tmp_path / "c/flashe_recovery/guest-1/checkpoint-3")
+    ledger.spend(1.0, 0.1)
+    assert seen(origins=[kept]) == 4
+
+
+def test_under_a_ceiling_no_weights_come_from_training_without_privacy(tmp_path, monkeypatch):
+    def client(ctx, number, emit, warm=None, **args):
+        made = trainer(ctx, small_model(), rows(number), {"output_dir": f"out-{number}"}, **args)
+        if warm:
+            inherit_ledger(made.model, tmp_path / f"{warm}-{number}")
+        made.train()
+        made.save_model(f"{'private' if args else 'open'}-{number}")
+        return made.aggregator.last_round.epsilon
+
+    def alone(ctx, number, emit):
+        made = trainer(ctx, small_model(), rows(number))
+        made.local_mode = True
+        with pytest.raises(ConfigError, match="the job has no privacy"):
+            made.train()
+
+    run(tmp_path, client, 2)
+    (tmp_path / "site.yaml").write_text("privacy: {epsilon: 3, delta: 1e-5}")
+    monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "site.yaml"))
+    run(tmp_path, alone, 2, arbiter_main=lambda ctx: None)
+    with pytest.raises(FlasheError, match="has no record of the privacy"):
+        run(tmp_path, lambda *args: client(*args, "open", privacy=BUDGET), 2)
+    run(tmp_path, lambda *args: client(*args, privacy=BUDGET), 2)
+    with pytest.raises(FlasheError, match="earlier runs have spent"):
+        run(tmp_path, lambda *args: client(*args, "private", privacy={**BUDGET, "epsilon": 2}), 2)
+
+
 class Counting(nn.Linear):
     def __init__(self, persistent):
         super().__init__(8, 2)
