@@ -19,6 +19,7 @@ def console() -> Console:
 
 
 def show_run(simulator: "Simulator") -> None:
+    from federatedml.deploy.job import job_file_in
     from federatedml.reports import privacy_text, write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
@@ -54,7 +55,8 @@ def show_run(simulator: "Simulator") -> None:
                 screen.print(f"Warning: {notice.text}", style="yellow")
 
         report = simulator.run(on_round, on_notice)
-    write_run_page(report, simulation.out / "report.html")
+    out = simulation.out
+    write_run_page(report, out / "report.html")
 
     up, down = (sum(row[key] for row in report["rounds"]) for key in ("bytes_up", "bytes_down"))
     per_parameter = up / len(report["rounds"]) / report["parameters"]
@@ -66,7 +68,7 @@ def show_run(simulator: "Simulator") -> None:
         **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
         "Link": report["link"],
         "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients",
-        "Saved": f"report.json, report.html, job.yaml and pytorch_model.bin in {simulation.out}",
+        "Saved": f"report.json, report.html, {job_file_in(out).name} and pytorch_model.bin in {out}",
     }.items():
         screen.print(f"{name:<11} {value}", style="bold" if name == "Held-out" else None)
 

@@ -12,6 +12,7 @@ from federatedml.errors import ConfigError
 from federatedml.framework.job import Parties, Party
 
 OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
+_HEADING = "# The job that `flashe simulate` ran. Another run into this folder replaces it."
 _DAG_KEYS = ("parties", "conf", "stage", "tasks", "party_tasks")
 _TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outputs", "parties", "conf", "stage")
 _PARAMETERS = ("runner_module", "runner_class", "runner_conf", "source")
@@ -67,6 +68,13 @@ def read_tasks(path: Path) -> list[Task]:
     return [_task(name, ours[name], everyone, overrides) for name in training]
 
 
+def job_file_in(folder: Path) -> Path:
+    """Where `write_job` would overwrite no file of the user's own."""
+    path = folder / "job.yaml"
+    is_taken = path.exists() and not path.read_bytes().startswith(_HEADING.encode())
+    return folder / "simulated-job.yaml" if is_taken else path
+
+
 def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any]) -> None:
     """A job that trains with this conf. Client N, from 0, has its rows in the table flashe.client_N."""
 
@@ -91,7 +99,8 @@ def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any]) -> None
     step = "flow table bind --namespace flashe --name client_N --path PATH"
     if "dataset_conf" not in runner_conf:
         step = "flow data upload, to the namespace flashe and the name client_N"
-    heading = f"""# The job that `flashe simulate` ran. Put in your own party ids. Then, at client N (from 0):
+    heading = f"""{_HEADING}
+# Put your own party ids into a copy. Then, at client N (from 0):
 #   {step}
 # Every party sees this file, with any column names, categories and label scale in it.
 """

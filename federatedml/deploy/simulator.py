@@ -15,7 +15,7 @@ import torch
 from fate.arch import Context
 from fate.components.components.nn.nn_runner import load_model_dict_from_path
 
-from federatedml.deploy.job import write_job
+from federatedml.deploy.job import job_file_in, write_job
 from federatedml.deploy.links import Network
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
@@ -111,7 +111,7 @@ class Simulator:
             shutil.copyfile(Path(scratch, str(min(digests)), _MODEL_FILE), out / _MODEL_FILE)
         report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
         (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
-        write_job(out / "job.yaml", plan.parties, _for_real_sites(self.simulation))
+        write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation))
         return report
 
     def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:

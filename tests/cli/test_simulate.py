@@ -122,6 +122,17 @@ def test_your_own_files_with_text_labels_unscaled_features_and_a_missing_class(t
     assert "&lt;script&gt;alert(1)" in page
 
 
+def test_privacy_on_your_own_files(tmp_path):
+    data = [ROOT / f"examples/data/{name}.csv" for name in ("guest", "host_1", "host_2")]
+    budget = "privacy={epsilon: 3, delta: 1e-5, clip: 1}"
+    words = "--test", ROOT / "examples/data/test.csv", "--every-step", "--rounds", 15, "--set", budget
+    report = simulate(tmp_path, "--data", *data, *words)
+    assert report["privacy"]["noise_shared"]
+    assert 2.9 < report["privacy"]["epsilon_spent"] <= 3
+    assert report["accuracy"] > 0.7
+    assert "count as public" in report["output"]
+
+
 def test_your_own_regression(tmp_path):
     diabetes = datasets.load_diabetes(as_frame=True)
     report = simulate(tmp_path, *write_split(tmp_path, diabetes.data.assign(y=diabetes.target)), "--rounds", 5)
@@ -227,6 +238,8 @@ def test_pinned_identities_and_an_arbiter_at_a_hosts_party_on_real_fate(tmp_path
     (tmp_path / "job.yaml").write_text((ROOT / "conf/train.yaml").read_text().replace('["9998"]', '["10000"]'))
     data = [ROOT / f"examples/data/{name}.csv" for name in ("guest", "host_1", "host_2")]
     report = simulate(tmp_path, "--job", tmp_path / "job.yaml", "--data", *data, "--rounds", 3)
+    assert "evaluation" in (tmp_path / "job.yaml").read_text()  # the user's own, which is not overwritten
+    assert (tmp_path / "simulated-job.yaml").exists()
     assert report["rounds"][-1]["loss"] < report["rounds"][0]["loss"]
     assert "identities are pinned" in (tmp_path / "logs/guest-9999.log").read_text()
     assert (tmp_path / "logs/arbiter-10000.log").exists()
