@@ -281,6 +281,7 @@ def simulated(flow, tmp_path_factory):
 def scored(model_folder, simulated):
     """Loss and accuracy on the test file, in plain torch."""
     state, frame = torch.load(model_folder / "pytorch_model.bin"), pd.read_csv(simulated / "test.csv")
+    frame.columns = frame.columns.str.replace(" ", "_")
     columns = json.loads((simulated / "report.json").read_text())["inputs"]["columns"]
     inputs = ((torch.tensor(frame[columns].to_numpy()) - state["0.mean"]) / state["0.deviation"]).nan_to_num().float()
     logits = (inputs @ state["1.weight"].T + state["1.bias"]).relu() @ state["3.weight"].T + state["3.bias"]
@@ -305,13 +306,9 @@ def test_an_early_stop_leaves_every_site_with_the_best_model(flow, simulated, tm
     table = [r["data"] for r in flow.metrics(job) if r["name"] == "validation" and r["data"]["round"] != "total"]
     best = min(table, key=lambda row: row["loss"])
     assert len(table) == best["round"] + 3 == flow.summary(job)["rounds"] < 60
-    for party in ("guest/9999", "host/10000"):
-        model = flow.model(job, tmp_path / party, party=party)
-        assert scored(model, simulated) == pytest.approx((best["loss"], best["accuracy"]), rel=1e-4)
-    assert (
-        len({path.read_bytes() for path in tmp_path.rglob("*bin") if path.match("model_directory/pytorch_model.bin")})
-        == 1
-    )
+    guest, host = (flow.model(job, tmp_path / party, party=party) for party in ("guest/9999", "host/10000"))
+    assert scored(guest, simulated) == pytest.approx((best["loss"], best["accuracy"]), rel=1e-4)
+    torch.testing.assert_close(*(torch.load(one / "pytorch_model.bin") for one in (guest, host)), rtol=0, atol=0)
     assert "validation" not in json.dumps(flow.metrics(job, "arbiter", "9998"))
 
 
