@@ -18,7 +18,13 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
     """Reads 1e-3 as a number, as Flow's YAML 1.2 parser does."""
 
 
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
+class _Dumper(yaml.SafeDumper):
+    """Quotes all text that begins as a number does, since YAML 1.1 and 1.2 differ on which is one."""
+
+
+_NUMERIC = list("-+.0123456789")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), _NUMERIC)
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(""), _NUMERIC)
 
 
 @dataclass
@@ -26,6 +32,10 @@ class _Extent:
     anchor: str | None = None
     size: int = 1
     depth: int = 0
+
+
+def dump_yaml(document: Any) -> str:
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=120)
 
 
 def read_yaml(path: Path) -> Any:

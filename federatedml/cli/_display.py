@@ -30,6 +30,8 @@ def show_run(simulator: "Simulator") -> None:
         screen.print(note)
     if plan.settings.privacy:
         screen.print(f"Privacy: {plan.verdict.noise_advice}")
+    if plan.settings.needs_validation:
+        screen.print("Validation: each client sets a tenth of its rows aside")
     if simulation.drops:
         screen.print(
             f"Rehearsing dropouts with min_clients={plan.min_clients}, round_timeout={plan.settings.round_timeout:g}"
@@ -60,6 +62,7 @@ def show_run(simulator: "Simulator") -> None:
 
     up, down = (sum(row[key] for row in report["rounds"]) for key in ("bytes_up", "bytes_down"))
     per_parameter = up / len(report["rounds"]) / report["parameters"]
+    own = ", but for local_tensors. One client's is scored and saved" if plan.settings.local_tensors else ""
     for name, value in {
         "Held-out": _score(report) or "not scored, as there are no --test rows",
         "Traffic": f"{size_text(up)} up and {size_text(down)} down for each client",
@@ -67,7 +70,7 @@ def show_run(simulator: "Simulator") -> None:
         "Encryption": f"{report['encryption_share']:.2%} of a client's time",
         **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
         "Link": report["link"],
-        "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients",
+        "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients{own}",
         "Saved": f"report.json, report.html, {job_file_in(out).name} and pytorch_model.bin in {out}",
     }.items():
         screen.print(f"{name:<11} {value}", style="bold" if name == "Held-out" else None)

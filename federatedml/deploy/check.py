@@ -65,6 +65,8 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
         verdict = review(settings, parties)
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
+        if settings.metric == "accuracy" and clients[parties.clients[0]].task_type == "regression":
+            raise ConfigError("metric_for_best_model is accuracy, which a regression lacks: use loss or mse")
         facts = [settings.scheme, f"{len(parties.clients)} clients"]
         if verdict.pairwise:
             facts.append("pairwise masks")

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from federatedml.checks import choice, known_keys, suggestion
-from federatedml.documents import read_yaml
+from federatedml.documents import dump_yaml, read_yaml
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Parties, Party
 
@@ -75,19 +75,24 @@ def job_file_in(folder: Path) -> Path:
     return folder / "simulated-job.yaml" if is_taken else path
 
 
-def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any]) -> None:
+def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any], validates: bool) -> None:
     """A job that trains with this conf. Client N, from 0, has its rows in the table flashe.client_N."""
 
     def entry(*some: Party) -> dict[str, Any]:
         return {"role": some[0].role, "party_id": [party.party_id for party in some]}
 
-    tables = [
-        {"namespace": "flashe", "name": f"client_{number}", "parties": [entry(party)]}
-        for number, party in enumerate(parties.clients)
-    ]
+    def tables(name: str) -> dict[str, Any]:
+        return {
+            "data_warehouse": [
+                {"namespace": "flashe", "name": f"{name}_{number}", "parties": [entry(party)]}
+                for number, party in enumerate(parties.clients)
+            ]
+        }
+
+    data = {"train_data": tables("client"), **({"validate_data": tables("validate")} if validates else {})}
     task = {
         "component_ref": "homo_nn",
-        "inputs": {"data": {"train_data": {"data_warehouse": tables}}},
+        "inputs": {"data": data},
         "parameters": {**OUR_RUNNER, "runner_conf": runner_conf},
     }
     dag = {
@@ -99,15 +104,13 @@ def write_job(path: Path, parties: Parties, runner_conf: dict[str, Any]) -> None
     step = "flow table bind --namespace flashe --name client_N --path PATH"
     if "dataset_conf" not in runner_conf:
         step = "flow data upload, to the namespace flashe and the name client_N"
+    step += ", and likewise validate_N" if validates else ""
     heading = f"""{_HEADING}
 # Put your own party ids into a copy. Then, at client N (from 0):
 #   {step}
-# Every party sees this file, with any column names, categories and label scale in it.
+# Every party sees this file, with any column names, categories, means and scales in it.
 """
-    document = yaml.safe_dump(
-        {"schema_version": "2.2.0", "dag": dag}, sort_keys=False, default_flow_style=None, width=120
-    )
-    path.write_text(heading + document)
+    path.write_text(heading + dump_yaml({"schema_version": "2.2.0", "dag": dag}))
 
 
 def _task(

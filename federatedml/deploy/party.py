@@ -35,10 +35,10 @@ def run_arbiter(ctx: Context, conf: Conf, network: Network, emit: Emit) -> None:
 
 
 def run_client(
-    ctx: Context, client: int, conf: Conf, data: tuple[Any, Any], network: Network, folder: Path, emit: Emit
+    ctx: Context, client: int, conf: Conf, data: tuple[Any, Any, Any], network: Network, folder: Path, emit: Emit
 ) -> str:
-    """Train on the first of `data`, and score on the second. Returns a digest of the final model."""
-    train, test = data
+    """`data` is for training, validation and the score. Returns a digest of the final model."""
+    train, validation, test = data
 
     class Trainer(SecureFedAVGClient):
         def _route(self, channel: Channel) -> Channel:
@@ -52,13 +52,15 @@ def run_client(
             record = aggregator.last_round
             if client in record.participants:
                 scorer = client == record.participants[0]
-                emit({**asdict(record), **score(self.model, test if scorer else None, runner.task_type)})
+                emit(
+                    {**asdict(record), **score(self.model, test if scorer else None, runner.task_type, self.loss_func)}
+                )
 
     class Runner(SecureRunner):
         _client_class = Trainer
 
     runner = _runner(Runner, ctx, conf, emit)
-    runner.train(train, output_dir=str(folder))
+    runner.train(train, validation, output_dir=str(folder))
     model = runner.trainer.aggregator.model
     return hashlib.sha256(
         b"".join(part.data for part in model.dump(model.names("parameter", "buffer", "frozen")))

@@ -24,7 +24,7 @@ from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import refuse_uncovered
-from federatedml.workloads.workload import Conf, Workload, sample, score
+from federatedml.workloads.workload import Conf, Workload, sample, score, split_off_validation
 
 REPORT_VERSION = 1
 _MODEL_FILE = "pytorch_model.bin"
@@ -55,7 +55,7 @@ class Simulator:
         self.simulation, workload = simulation, simulation.workload
         self._conf = _runner_conf(simulation)
         conf = RunnerConf.parse(self._conf)
-        self._model, self._task_type = conf.new_model(), conf.task_type
+        self._model, self._task_type, self._loss = conf.new_model(), conf.task_type, conf.new_loss()
         conf.new_optimizer(self._model)  # torch's first takes a second of imports, which the parties then inherit
         parties = local_parties(len(workload.shards))
         if simulation.parties is not None:
@@ -111,7 +111,7 @@ class Simulator:
             shutil.copyfile(Path(scratch, str(min(digests)), _MODEL_FILE), out / _MODEL_FILE)
         report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
         (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
-        write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation))
+        write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation), plan.settings.needs_validation)
         return report
 
     def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
@@ -122,7 +122,9 @@ class Simulator:
                 run_arbiter(ctx, self._conf, network, emit)
                 return None
             test = None if limit == 0 else sample(workload.test, limit, np.random.default_rng(0))
-            data = workload.shards[party], test
+            shard = workload.shards[party]
+            train, validation = split_off_validation(shard) if self.plan.settings.needs_validation else (shard, None)
+            data = train, validation, test
             return run_client(ctx, party, self._conf, data, network, scratch / str(party), emit)
 
     def _in_label_units(self, scores: Conf) -> Conf:
@@ -149,7 +151,7 @@ class Simulator:
             "clients": plan.clients,
             "parameters": plan.layout.size,
             "link": _link_text(simulation),
-            **self._in_label_units(score(self._model, simulation.workload.test, self._task_type)),
+            **self._in_label_units(score(self._model, simulation.workload.test, self._task_type, self._loss)),
             "seconds": seconds,
             "encryption_share": crypto / (crypto + sum(row["train_s"] + row["wait_s"] for row in rows)),
             "model_sha256": {str(client): digests[client] for client in sorted(digests)},

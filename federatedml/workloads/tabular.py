@@ -97,7 +97,7 @@ class CsvDataset(RowsDataset):
 
     def __init__(self, label: str, task: str, encoding: str | None, fills_gaps: bool, **recipe: Any) -> None:
         super().__init__()
-        self._label, self._task, self._encoding, self._recipe = label, task, encoding, recipe
+        self._label, self._task, self._encoding, self.recipe = label, task, encoding, recipe
         self._fills_gaps = fills_gaps
 
     def load(self, source: Any) -> None:
@@ -106,13 +106,13 @@ class CsvDataset(RowsDataset):
             with tempfile.TemporaryDirectory(prefix="flashe-") as folder:
                 source.as_pd_df().to_csv(path := Path(folder, "the uploaded table"), index=False)
                 return self.load(path)
-        table, classes = read_table(Path(source), self._label, self._encoding), self._recipe.get("classes", [])
-        table.require(names := self._recipe["columns"])
+        table, classes = read_table(Path(source), self._label, self._encoding), self.recipe.get("classes", [])
+        table.require(names := self.recipe["columns"])
         texts = {self._label: classes} if classes and isinstance(classes[0], str) else {}
-        inputs, labels, _ = _arrays(table, names, self._label, {**self._recipe["one_hot"], **texts}, self._fills_gaps)
+        inputs, labels, _ = _arrays(table, names, self._label, {**self.recipe["one_hot"], **texts}, self._fills_gaps)
         if classes and not texts and (unknown := ~np.isin(labels, classes)).any():
             raise table.fault(int(unknown.argmax()), self._label, "is none of the job's classes")
-        self._rows = Rows(inputs, _targets(labels, self._task, self._recipe))
+        self._rows = Rows(inputs, _targets(labels, self._task, self.recipe))
         return None
 
 
@@ -133,7 +133,7 @@ def _arrays(
     return features if fills_gaps else features.astype(np.float32), columns[label].astype(np.float64), gaps
 
 
-def _targets(labels: Array, task: str, recipe: Conf) -> Array:
+def _targets(labels: Array, task: str, recipe: Mapping[str, Any]) -> Array:
     if (classes := recipe.get("classes")) and not isinstance(classes[0], str):
         labels = np.searchsorted(classes, labels)
     scaled: Array = (labels - recipe.get("label_mean", 0)) / recipe.get("label_scale", 1)
@@ -191,7 +191,8 @@ def _categories(tables: list[Table], name: str, clients: int, is_label: bool) ->
             numbers, cells = numbers + len(filled) * sum(sample) / len(sample), cells + len(filled)
     if 2 * numbers >= cells:
         return []
-    found = sorted({_text_key(text) for table in tables[:clients] for text in table.cells(name).texts} - MISSING)
+    gaps = MISSING if is_label else {""}  # NA may be North America, and as a category it does no harm if not
+    found = sorted({_text_key(text) for table in tables[:clients] for text in table.cells(name).texts} - gaps)
     if len(found) > (cells // 2 + 2 if is_label else _MOST_CATEGORIES):
         raise tables[0].fault(
             0, name, f"is one of {len(found)} different texts, too many for categories: remove the column"
@@ -201,7 +202,7 @@ def _categories(tables: list[Table], name: str, clients: int, is_label: bool) ->
 
 def _codes(table: Table, name: str, categories: list[str]) -> Array:
     code_of, cells = {category: code for code, category in enumerate(categories)}, table.cells(name)
-    known = [np.nan if text.casefold() in MISSING else code_of.get(_text_key(text), -1) for text in cells.texts]
+    known = [code_of.get(_text_key(text), np.nan if text.casefold() in MISSING else -1) for text in cells.texts]
     codes: Array = np.array(known, float)[cells.codes]
     if (is_unseen := codes < 0).any():
         raise table.fault(

@@ -1,6 +1,6 @@
 """A workload is a runner conf, one data set for each client, and held-out rows to score on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from fate.ml.nn.dataset.base import Dataset
 from federatedml.errors import DataError
 from federatedml.kernel import Array
 from federatedml.nn.conf import RunnerConf
+from federatedml.nn.training import binary_cut
 
 Conf = dict[str, Any]
 
@@ -37,6 +38,7 @@ class RowsDataset(Dataset):  # type: ignore[misc]
     """`Rows`, with what FATE asks of a job's data set. A subclass's `load` sets them."""
 
     _rows: Rows
+    recipe: Mapping[str, Any] = {}  # as `Workload.inputs`
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -57,6 +59,12 @@ class RowsDataset(Dataset):  # type: ignore[misc]
 
     def get_match_id_name(self) -> str:
         return "id"
+
+
+def split_off_validation(rows: Any) -> tuple[Any, Any]:
+    """A tenth of the rows of any data set, the same in every run, comes second."""
+    order, held = np.random.default_rng(0).permutation(len(rows)).tolist(), len(rows) // 10
+    return torch.utils.data.Subset(rows, order[held:]), torch.utils.data.Subset(rows, order[:held]) if held else None
 
 
 def sample(rows: Any, limit: int | None, rng: np.random.Generator) -> Any:
@@ -84,7 +92,9 @@ def loaded_by_job(conf: Conf, train: Sequence[Path], test: Path | None) -> Workl
     """A job with a `dataset_conf` reads each path with its own class."""
     load = RunnerConf.parse(conf).load_data
     data = ", ".join(path.name for path in train)
-    return Workload("your data", data, conf, list(map(load, train)), None if test is None else load(test))
+    shards, held_out = list(map(load, train)), None if test is None else load(test)
+    inputs = shards[0].recipe if isinstance(shards[0], RowsDataset) else {}
+    return Workload("your data", data, conf, shards, held_out, inputs=dict(inputs))
 
 
 def item(module: str, name: str, **kwargs: Any) -> Conf:
@@ -138,7 +148,7 @@ def deal(rows: Rows, clients: int, rng: np.random.Generator, non_iid: bool = Fal
 
 
 @torch.no_grad()
-def score(model: torch.nn.Module, test: Any, task_type: str) -> dict[str, float | None]:
+def score(model: torch.nn.Module, test: Any, task_type: str, loss: Any = None) -> dict[str, float | None]:
     """Accuracy on held-out rows, or for a regression their root mean square error."""
     if test is None or task_type == "others":
         return {"accuracy": None}
@@ -150,7 +160,7 @@ def score(model: torch.nn.Module, test: Any, task_type: str) -> dict[str, float 
         if task_type == "regression":
             marks = (outputs.reshape(targets.shape) - targets) ** 2
         elif outputs.ndim == 1 or outputs.shape[1] == 1:
-            marks = (outputs.flatten() > 0.5) == targets.flatten()
+            marks = (outputs.flatten() > (0.5 if (cut := binary_cut(loss)) is None else cut)) == targets.flatten()
         else:
             guesses = outputs.argmax(1)
             marks = guesses == targets.reshape(guesses.shape)

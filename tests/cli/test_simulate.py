@@ -17,6 +17,7 @@ from sklearn import datasets
 
 from federatedml.cli._main import main
 from federatedml.secureprotol.identity import Identity
+from federatedml.workloads.workload import score
 from tests.release.files import fields, stored_json
 
 ROOT = Path(__file__).parents[2]
@@ -138,6 +139,25 @@ def test_your_own_regression(tmp_path):
     report = simulate(tmp_path, *write_split(tmp_path, diabetes.data.assign(y=diabetes.target)), "--rounds", 5)
     assert report["accuracy"] is None
     assert 30 < report["rmse"] < 0.85 * diabetes.target.std()
+
+
+def test_the_job_file_that_it_wrote_gives_the_same_run_with_odd_categories_and_an_early_stop(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"region": rng.choice(["NA", "EU", "2E1", "APAC", "no", ""], 300), "x": rng.normal(size=300)})
+    words = write_split(tmp_path, frame.assign(y=1e6 * (frame["region"] == "NA") + rng.normal(0, 1e5, 300)))
+    first = simulate(tmp_path / "first", *words, "--rounds", 60, "--set", "patience=2", "local_tensors=3.bias")
+    assert first["inputs"]["one_hot"] == {"region": ["2e1", "apac", "eu", "na", "no"]}
+    assert f"Filled: {(frame['region'] == '').sum()} empty" in first["output"]
+    assert "but for local_tensors" in first["output"]
+    assert len(first["rounds"]) == first["rounds"][-1]["validation"]["best_round"] + 2 < 60
+    again = simulate(tmp_path / "again", *words, "--job", tmp_path / "first/job.yaml")
+    assert again["rmse"] == pytest.approx(first["rmse"], rel=0.3)
+    assert again["inputs"]["label_scale"] == first["inputs"]["label_scale"]
+
+
+def test_logits_are_cut_at_zero():
+    rows = torch.utils.data.TensorDataset(torch.tensor([[0.2], [-0.2]]), torch.tensor([1.0, 0]))
+    assert score(torch.nn.Identity(), rows, "binary", torch.nn.BCEWithLogitsLoss()) == {"accuracy": 1}
 
 
 def test_it_says_what_it_took_the_label_for_and_task_overrides_that(tmp_path):

@@ -1,5 +1,7 @@
 """Validation, stopping, local tensors, FedProx and `Standardize`, on real FATE, against plain torch."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,8 @@ from federatedml import ConfigError
 from federatedml.nn import SecureFedAVGClient, Standardize
 from federatedml.nn.model import TorchModel
 from federatedml.nn.standardize import fit
+from federatedml.nn.training._proximal import Proximal
+from federatedml.nn.training._rows import _marks
 from tests.nn.real import rows, run, same, small_model, state, trainer
 
 
@@ -21,7 +25,11 @@ def held_out(number, kind):
 
 @pytest.mark.parametrize(
     ("kind", "loss"),
-    [("multi", nn.CrossEntropyLoss()), ("binary", nn.BCEWithLogitsLoss()), ("regression", nn.MSELoss())],
+    [
+        ("multi", nn.CrossEntropyLoss()),
+        ("binary", nn.functional.binary_cross_entropy_with_logits),
+        ("regression", nn.MSELoss()),
+    ],
 )
 def test_validation_totals_are_those_of_the_pooled_rows_though_one_site_has_none(kind, loss, tmp_path):
     def build():
@@ -30,7 +38,8 @@ def test_validation_totals_are_those_of_the_pooled_rows_though_one_site_has_none
         )
 
     def client(ctx, number, emit):
-        made = trainer(ctx, build(), TensorDataset(*held_out(5 + number, kind)), {"dataloader_drop_last": True})
+        training = {"dataloader_drop_last": True, "evaluation_strategy": "epoch"}
+        made = trainer(ctx, build(), TensorDataset(*held_out(5 + number, kind)), training)
         made.eval_dataset, made.loss_func = TensorDataset(*held_out(number, kind)) if number else None, loss
         made.train()
         return state(made.model), made.aggregator.last_round.validation
@@ -45,6 +54,16 @@ def test_validation_totals_are_those_of_the_pooled_rows_though_one_site_has_none
     else:
         wanted["accuracy"] = float(((outputs.argmax(1) if kind == "multi" else outputs > 0) == labels).double().mean())
     assert results[0][1] == results[2][1] == pytest.approx(wanted, rel=1e-6)
+
+
+def test_labels_that_are_shares_of_classes_give_an_accuracy():
+    marks = _marks(torch.tensor([[2.0, 1], [3, 0]]), torch.tensor([[0.9, 0.1], [0, 1]]), nn.CrossEntropyLoss())
+    assert marks == {"judged": 2, "right": 1}
+
+
+def test_fedprox_refuses_an_optimizer_that_takes_only_sparse_gradients():
+    with pytest.raises(ConfigError, match="proximal_mu"):
+        Proximal(1, torch.optim.SparseAdam(nn.Embedding(2, 2, sparse=True).parameters()))
 
 
 def with_head(classes=2):
@@ -88,9 +107,9 @@ def test_a_callback_at_one_site_ends_the_job_with_the_next_round(hook, step, las
         control.should_training_stop |= state.global_step == step
 
     def client(ctx, number, emit):
-        made = trainer(ctx, small_model(), rows(number), {"num_train_epochs": 9})
-        if not number:
-            made.add_callback(type("Stop", (TrainerCallback,), {hook: stop}))
+        callbacks = [] if number else [type("Stop", (TrainerCallback,), {hook: stop})]
+        kind = partial(SecureFedAVGClient, callbacks=callbacks)
+        made = trainer(ctx, small_model(), rows(number), {"num_train_epochs": 9}, kind=kind)
         made.train()
         return state(made.model), made.state.global_step
 

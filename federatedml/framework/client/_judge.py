@@ -1,11 +1,12 @@
 """Validation across sites, and what all clients do about it alike: stop early, and keep the best model."""
 
+import logging
 import math
 
 import numpy as np
 
 from federatedml.encoding import Memory
-from federatedml.errors import ConfigError
+from federatedml.errors import ConfigError, DataError
 from federatedml.framework.client._exchange import CalledOffError, Exchange
 from federatedml.framework.client._model import Model, Tools
 from federatedml.framework.client._session import Session, reader
@@ -14,10 +15,13 @@ from federatedml.framework.job import METRICS
 from federatedml.framework.wire import Link
 from federatedml.secureprotol.span import Stream
 
+logger = logging.getLogger(__name__)
+
 Scores = dict[str, float]
 
 _SUMS = ("rows", "loss", "judged", "right", "measured", "squared", "broken")
 _MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("squared", "measured")}
+_SCALE, _MOST = 2.0**-24, 2.0**60  # so that squared errors of prices, over many rows and sites, fit a side sum
 
 
 class Judge:
@@ -35,21 +39,30 @@ class Judge:
             return None
         state.put_into(self._model)
         own = self._tools.validate() if self._tools.validate and self._session.client in roll else {}
-        figures = {name: own.get(name, 0) for name in _SUMS}
+        figures = {name: own.get(name, 0) * _SCALE for name in _SUMS}
+        if not all(abs(value) < _MOST for value in figures.values()):
+            figures = {name: float(name == "broken") for name in _SUMS}
         try:
             sums = Exchange(self._link, self._session, Stream.VALIDATION, state.round, figures, roll).settle().totals
         except CalledOffError:
-            return None
-        totals = {name: total.item() for name, total in sums.items()}
+            sums = {name: np.zeros(1) for name in _SUMS}
+        totals = {name: total.item() / _SCALE for name, total in sums.items()}
         scores = {name: totals[part] / totals[count] for name, (part, count) in _MEANS.items() if totals[count]}
-        if totals["broken"] or not scores:
-            return None
-        if self._settings.needs_validation:
-            self._compare(state, scores)
-        return {"rows": totals["rows"], **scores}
+        if totals["broken"]:
+            self._note_broken(state)
+        elif not scores:
+            logger.warning("round %d has no validation score, since a site was missing", state.round)
+        else:
+            if self._settings.needs_validation:
+                self._compare(state, scores)
+            return {"rows": totals["rows"], **scores}
+        return None
 
     def restore_best(self, state: ClientState) -> None:
-        if not self._settings.keeps_best or not (best_round := state.memory.shared["best/standing"][1]):
+        if not self._settings.keeps_best:
+            return
+        if not (best_round := state.memory.shared["best/standing"][1]):
+            logger.warning("no round had a validation score, so the last model stands in for the best")
             return
         state.weights[:] = state.memory.shared["best/weights"]
         state.buffers |= {name: state.buffers[f"best/{name}"].copy() for name in self._model.names("buffer")}
@@ -70,7 +83,21 @@ class Judge:
             if settings.keeps_best:
                 self._keep(state)
         scores["best_round"] = float(best_round)
-        state.is_over |= bool(state.round - best_round >= (settings.patience or math.inf))
+        self._stop_if_due(state)
+
+    def _note_broken(self, state: ClientState) -> None:
+        fault = f"a site's validation loss of round {state.round} is not finite, or beyond 1e25 in all"
+        if not self._settings.needs_validation:
+            logger.warning("%s, so there is no score", fault)
+        elif state.memory.shared["best/standing"][1]:
+            logger.warning("%s, so it counts as no better", fault)
+            self._stop_if_due(state)
+        else:
+            raise DataError(f"{fault}, so no model can be the best: look for NaN in the validation rows")
+
+    def _stop_if_due(self, state: ClientState) -> None:
+        best_round = state.memory.shared["best/standing"][1]
+        state.is_over |= bool(state.round - best_round >= (self._settings.patience or math.inf))
 
     def _keep(self, state: ClientState) -> None:
         local = np.concatenate([np.zeros(0, np.uint8), *self._model.dump(self._model.names("local"))])

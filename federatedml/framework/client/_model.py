@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from federatedml.encoding import Arrays, Figures, Tensor
+from federatedml.encoding import Arrays, Tensor
 from federatedml.kernel import Array
 
 
@@ -12,9 +12,9 @@ from federatedml.kernel import Array
 class Tools:
     """What a client can do with its rows, beside training on them."""
 
-    # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; how many
-    # values were "measured" and their "squared" error; and how many rows were "broken", with no finite loss.
-    validate: Callable[[], Figures] | None = None
+    # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; and how
+    # many values were "measured" and their "squared" error.
+    validate: Callable[[], dict[str, float]] | None = None
     validate_every: int = 1  # rounds
     fit: Callable[[Callable[[Array], Array]], None] | None = None  # it is given a way to sum over all clients
 

@@ -43,7 +43,7 @@ def public_keys(name: str, value: object) -> dict[str, str]:
 
 
 def _patterns(name: str, value: object) -> tuple[str, ...]:
-    patterns = [value] if isinstance(value, str) else value
+    patterns = [value] if isinstance(value, str) else () if value is None else value
     if not isinstance(patterns, list | tuple) or not all(isinstance(pattern, str) for pattern in patterns):
         raise ConfigError(f"{name} takes a list of patterns such as ['head.*'], not {value!r}")
     return tuple(patterns)

@@ -13,4 +13,5 @@ from federatedml.nn.training._client import SecureTraining
 from federatedml.nn.training._lean import is_lean, load_lean, loading_into
 from federatedml.nn.training._linked import Linked, tell_of_failure
 from federatedml.nn.training._recovery import Recovery
+from federatedml.nn.training._rows import binary_cut
 from federatedml.nn.training._steps import NO_ROWS

@@ -163,7 +163,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             private = privately(self, party, steps, schedule, checkpoint, recovery) if settings.privacy else None
             self._ledger = private.ledger if private else None
             settings, lineage = as_trained(settings, self._fed_args, self.args), new_lineage(checkpoint)
-            extras = recovery, settings, private, Proximal(settings.proximal_mu)
+            extras = recovery, settings, private, Proximal(settings.proximal_mu, self.optimizer)
             self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, *extras)
             stack.callback(setattr, self._rounds, "course", None)
             yield view
@@ -182,8 +182,9 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
         """The loop calls this after each step and epoch, and so after each round."""
+        if (course := self._course) and self.eval_dataset is None:  # other sites may have one
+            self.control.should_evaluate = False
         super()._maybe_log_save_evaluate(*args, **kwargs)
-        course = self._course
         if course:
             self._rounds.put_off_stop(course, self.state, self.control)
         if course and course.recovery and self._settings and self._settings.recovery and self._rounds.take_news():
@@ -228,6 +229,11 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             if self.local_mode:
                 callback_handler.callbacks.append(LossLoggingCallback(self.ctx))
             callback_handler.callbacks += [self._rounds, WrappedShortcutCallback(self.ctx, self)]
+            for callback in self._callbacks or ():  # FATE takes these, and then forgets them
+                if isinstance(callback, EarlyStoppingCallback):
+                    logger.warning("EarlyStoppingCallback is ignored: set patience in aggregator_args instead")
+                else:
+                    callback_handler.add_callback(callback)
 
     def _load_rng_state(self, checkpoint: str | None) -> None:
         with allowing_numpy():

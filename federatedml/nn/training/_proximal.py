@@ -4,11 +4,14 @@ from typing import Any
 
 import torch
 
+from federatedml.errors import ConfigError
 from federatedml.nn.model import TorchModel
 
 
 class Proximal:
-    def __init__(self, mu: float) -> None:
+    def __init__(self, mu: float, optimizer: Any) -> None:
+        if mu and isinstance(optimizer, torch.optim.SparseAdam):
+            raise ConfigError("proximal_mu makes every gradient dense, which SparseAdam refuses: use Adam")
         self._mu = mu
         self._anchors: list[tuple[torch.Tensor, torch.Tensor]] = []
 

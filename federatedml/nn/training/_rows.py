@@ -28,8 +28,7 @@ def validation_sums(trainer: Any) -> dict[str, float]:
             labels = _labels_of(batch)
             loss = float(trainer.compute_loss(trainer.model, batch)) * (1 if is_summed else rows)
             own = {"rows": rows, "loss": loss, **_marks(outputs[-1] if outputs else None, labels, trainer.loss_func)}
-            is_sound = all(abs(value) < 2**40 * rows for value in own.values())
-            for name, value in (own if is_sound else {"broken": rows}).items():
+            for name, value in own.items():
                 sums[name] += value
             outputs.clear()
     return dict(sums)
@@ -89,16 +88,26 @@ def _labels_of(batch: Any) -> Any:
     return batch[1] if isinstance(batch, list | tuple) and len(batch) == 2 else None
 
 
+def binary_cut(loss: Any) -> float | None:
+    """The output above which a model that is trained by this loss says yes, if it is one for yes or no."""
+    if isinstance(loss, torch.nn.BCEWithLogitsLoss) or loss is torch.nn.functional.binary_cross_entropy_with_logits:
+        return 0
+    return 0.5 if isinstance(loss, torch.nn.BCELoss) or loss is torch.nn.functional.binary_cross_entropy else None
+
+
 def _marks(outputs: Any, labels: Any, loss: Any) -> dict[str, float]:
     """Accuracy or squared error, where outputs and labels have a form that says which."""
     outputs = outputs.get("logits") if isinstance(outputs, Mapping) else outputs
     if not (isinstance(outputs, torch.Tensor) and isinstance(labels, torch.Tensor)):
         return {}
+    is_cross_entropy = isinstance(loss, torch.nn.CrossEntropyLoss) or loss is torch.nn.functional.cross_entropy
+    if is_cross_entropy and outputs.ndim > 1 and outputs.shape == labels.shape:
+        labels = labels.argmax(1)
     if outputs.numel() == labels.numel():
         outputs = outputs.reshape(labels.shape)
-        if not isinstance(loss, torch.nn.BCELoss | torch.nn.BCEWithLogitsLoss):
+        if (cut := binary_cut(loss)) is None:
             return {"measured": labels.numel(), "squared": float((outputs.double() - labels).square().sum())}
-        right = (outputs > (0.5 if isinstance(loss, torch.nn.BCELoss) else 0)) == (labels > 0.5)
+        right = (outputs > cut) == (labels > 0.5)
     elif outputs.ndim > 1 and not labels.is_floating_point() and (outputs.ndim == 2 or loss is not None):
         if (guesses := outputs.argmax(1)).numel() != labels.numel():
             return {}

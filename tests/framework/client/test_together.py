@@ -70,6 +70,26 @@ def test_one_clients_wish_stops_all_and_the_arbiter_cannot_tell_whose(args):
     assert sizes(0) == sizes(3)
 
 
+def scoring(losses, **args):
+    validate = {1: lambda model: {"rows": 1000, "loss": 1000 * losses[int(model.buffers["stat"][0]) - 1]}}
+    return federate(3, len(losses), tensors=WITH_BUFFER, train=count_rounds, validate=validate, **args)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 3e13, 1e20])
+def test_losses_of_any_likely_size_are_scored(scale):
+    run = scoring([2 * scale, scale, 3 * scale, scale], patience=1)
+    assert run.records[0][3].validation == pytest.approx({"rows": 1000, "loss": 3 * scale, "best_round": 2}, 1e-6, 0)
+    assert max(run.records[0]) == 3
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
+def test_a_loss_that_is_not_finite_is_no_better_and_never_goes_unsaid(bad, caplog):
+    run = scoring([1, bad, bad, bad, bad], patience=2, keeps_best=True)
+    assert (max(run.records[0]), run.models[0].buffers["stat"][0]) == (3, 1)
+    assert "validation loss of round 2 is not finite" in caplog.text
+    assert "no model can be the best" in str(scoring([bad] * 3, patience=2, check=False).errors[0])
+
+
 def test_patience_needs_a_validation_set():
     assert "need a validation set" in str(federate(patience=2, check=False).errors[0])
 
