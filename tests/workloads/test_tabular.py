@@ -123,7 +123,7 @@ def test_a_label_with_fractions_is_a_quantity(tmp_path):
 
 
 def test_gaps_are_counted_and_left_for_standardize_unless_the_jobs_model_has_none(tmp_path):
-    workload = load(tmp_path, CLEAN.replace("80000", "").replace("1.5,", "NaN,").replace("3500,Köln", "3500,n/a"))
+    workload = load(tmp_path, CLEAN.replace("80000", "").replace("1.5,", "NaN,").replace("3500,Köln", "3500,"))
     assert np.isnan(workload.shards[0].inputs).sum(1).tolist() == [1, 1, 2]
     assert "Filled: 3 empty cells" in workload.notes[1]
     with pytest.raises(DataError, match=r"a.csv, row 2, column 'grösse': 'NaN' is a missing value.*Standardize"):
