@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from federatedml.bench.timing import Stopwatch
+from federatedml.buffers import Buffer
 from federatedml.encoding import Selection, Tensor, modulus_bits
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
@@ -98,10 +99,10 @@ class Workbench:
     def _span(self, stream: Stream, count: int) -> Span:
         return Span(stream, self._round, 0, count * self._plan.figure_code.digits, self._plan.masking())
 
-    def _seal(self, cover: Cover, stream: Stream, figures: Array) -> bytes:
+    def _seal(self, cover: Cover, stream: Stream, figures: Array) -> Buffer:
         return encode(cover.seal_wide(self._plan.figure_code, figures, self._span(stream, len(figures))))
 
-    def _open(self, total: bytes, stream: Stream, count: int) -> Array:
+    def _open(self, total: Buffer, stream: Stream, count: int) -> Array:
         digits = self._sessions[0].open(_piece(total), self._span(stream, count), self._senders)
         return self._plan.figure_code.decode(digits)
 
@@ -131,9 +132,9 @@ class CipherAlone:
         return {**watch.seconds, "bytes": len(data)}
 
 
-def _piece(data: bytes) -> Piece:
+def _piece(data: Buffer) -> Piece:
     return cast(Piece, decode(data))
 
 
-def _sum(uploads: Iterable[bytes]) -> bytes:
+def _sum(uploads: Iterable[Buffer]) -> Buffer:
     return encode(reduce(add, map(_piece, uploads)))

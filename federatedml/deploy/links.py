@@ -8,9 +8,10 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from federatedml.buffers import Buffer
 from federatedml.errors import ConfigError
 from federatedml.framework.wire import Channel, Engine, Here, Lane, Offer, Piece, decode
-from federatedml.secureprotol.schemes import Buffer, Sealed
+from federatedml.secureprotol.schemes import Sealed
 
 _HANDOVER = 0.2  # seconds, for a frame to reach the engine below
 
@@ -83,7 +84,7 @@ class Throttled(_Wrapper):
         super().__init__(inner)
         self._seconds_per_byte = 8 / bits_per_second
 
-    def send(self, peer: int, lane: Lane, data: bytes) -> None:
+    def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         time.sleep(len(data) * self._seconds_per_byte)
         self._inner.send(peer, lane, data)
 
@@ -100,9 +101,9 @@ class Late(_Wrapper):
     def __init__(self, inner: Channel, rounds: Collection[int]) -> None:
         super().__init__(inner)
         self._rounds = rounds
-        self._held: list[tuple[int, Lane, bytes]] = []
+        self._held: list[tuple[int, Lane, Buffer]] = []
 
-    def send(self, peer: int, lane: Lane, data: bytes) -> None:
+    def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         message = decode(data)
         about = message.ciphertext if isinstance(message, Offer | Piece) else message
         if isinstance(about, Here | Sealed) and about.round_index in self._rounds:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from federatedml.encoding.layout import Layout
 from federatedml.encoding.quantize import Codec
-from federatedml.kernel import Array, Source, Target
+from federatedml.kernel import Array, Places, Source, Target
 from federatedml.secureprotol.span import Span
 
 Figures = Mapping[str, ArrayLike]  # a few named numbers, to be summed exactly
@@ -31,7 +31,7 @@ class Memory:
 class Selection:
     """Which coordinates travel, and in what order. Here all do, as they lie."""
 
-    positions: Array | None = None  # of a part: its places on the wire
+    positions: Places | None = None  # of a part: its places on the wire
     coordinates: Array | None = None  # and what lies at each
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array | Source:
@@ -93,12 +93,12 @@ class Sums(Protocol):
     weight: float  # this client's share of all clients' samples
     # After `agree`, which fixes who is in the sum:
     share: float  # their weights together
-    positions: Mapping[int, Array] | None
+    positions: Mapping[int, Places] | None
 
     def secret_order(self) -> Array:
         """A permutation of the coordinates, new in each round, that only clients know."""
 
-    def agree(self, figures: Figures, positions: Array | None) -> Totals:
+    def agree(self, figures: Figures, positions: Places | None) -> Totals:
         """Open the round by summing figures, and tell all clients which positions each will send."""
 
     def add_up(self, update: Update, ranges: Array) -> None:

@@ -38,13 +38,14 @@ class Layout:
         ends = [np.append(np.arange(part.start + SEGMENT, part.stop, SEGMENT), part.stop) for part in self.slices]
         self.ends: Array = np.concatenate(ends).astype(np.int64)
         self.owners: Array = np.repeat(np.arange(len(ends)), [len(part) for part in ends])  # each segment's tensor
+        self._found: dict[tuple[int, int], tuple[slice, Array]] = {}  # every round asks for the same pieces
 
     def segments(self, start: int, width: int) -> tuple[slice, Array]:
         """The segments that a range of coordinates touches, and where each ends within it."""
-        touched = slice(self.ends.searchsorted(start, "right"), self.ends.searchsorted(start + width) + 1)
-        ends = self.ends[touched] - start
-        ends[-1] = width
-        return touched, ends
+        if (start, width) not in self._found:
+            touched = slice(self.ends.searchsorted(start, "right"), self.ends.searchsorted(start + width) + 1)
+            self._found[start, width] = touched, np.minimum(self.ends[touched] - start, width)
+        return self._found[start, width]
 
     def peaks(self, update: Array) -> Array:
         """Each segment's largest magnitude. It refuses an update that would poison the model."""

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from federatedml.buffers import roomy
 from federatedml.encoding.layout import Layout
 from federatedml.kernel import ROW, Array, Source, Target, signed_lane
 from federatedml.secureprotol.prf import private_random
@@ -71,7 +72,7 @@ class Unquantized:
         self._weight = weight
 
     def encode(self, update: Array, start: int) -> Array:
-        return np.asarray(update * self._weight, np.float32)
+        return np.asarray(np.multiply(update, self._weight, out=roomy(4 * len(update)).view("<f4")))
 
     def decode(self, total: Array, start: int, share: float, out: Array) -> None:
         np.divide(total, share, out=out)

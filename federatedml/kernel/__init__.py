@@ -5,7 +5,6 @@ from federatedml.kernel._dispatch import (
     aes_path,
     crc32,
     fitted,
-    flagged,
     held_to_aes_ni,
     kernel_name,
     loops,
@@ -14,6 +13,7 @@ from federatedml.kernel._dispatch import (
     summed,
     unpack,
 )
+from federatedml.kernel._places import Places
 from federatedml.kernel._scaled import RowSums, Source, Target
 from federatedml.kernel.reference.dense import ROW, lane, packed_size, signed_lane
 from federatedml.kernel.reference.figures import PRIME

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from federatedml.buffers import Buffer
 from federatedml.kernel import reference
 from federatedml.kernel.reference.dense import lane, packed_size, signed_lane
 from federatedml.kernel.reference.masks import Array, Masks
@@ -64,9 +65,10 @@ def held_to_aes_ni() -> Iterator[None]:
 
 def _agrees(module: ModuleType) -> bool:
     masks, outputs = Masks(bytes(range(64)), 1, 4 * (2**32 - 100)), np.zeros((2, 2084), "<u4")
+    places = np.full((2, 1), 2**64 - 1, "<u8")
     for each, out in zip((module, reference), outputs, strict=True):
         each.sum_masks(masks, out)
-        each.encrypt(Masks(masks.keys[:32]), out[:100])
+        each.mask_at(masks, places, places[0], out[:64])
     return np.array_equal(*outputs)
 
 
@@ -119,13 +121,7 @@ def unpack(packed: Array, bits: int, length: int) -> Array:
     return out
 
 
-def flagged(flags: Array, order: Array | None = None) -> Array:
-    out = np.empty(np.count_nonzero(flags), np.int64)
-    (loops() if order is None else loops(order)).find(flags, order, out)
-    return out
-
-
-def crc32(data: bytes | bytearray | memoryview, crc: int) -> int:
+def crc32(data: Buffer, crc: int) -> int:
     """zlib's, a few times as fast."""
     if not _folds_crc or len(data) < 4096:
         return zlib.crc32(data, crc)

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from federatedml.buffers import Buffer
 from federatedml.checks import whole
 from federatedml.errors import DataError, FormatError
 from federatedml.kernel import Array, loops, signed_lane
-from federatedml.secureprotol.schemes import Buffer, PrivacyKey, Scheme, Sealed
+from federatedml.secureprotol.schemes import PrivacyKey, Scheme, Sealed
 from federatedml.secureprotol.span import MAX_ROUND, Masking, Span, Stream
 
 

@@ -2,12 +2,11 @@
 
 import enum
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from federatedml.kernel import Array, flagged
+from federatedml.kernel import Array, Places
 
 MAX_CLIENTS = 1024
 MAX_ROUND = 2**32 - 1
@@ -41,45 +40,30 @@ class Masking(enum.IntEnum):
     DOUBLE = 2
 
 
-@dataclass(frozen=True, eq=False)
 class Span:
-    stream: int
-    round_index: int
-    start: int
-    width: int
-    masking: Masking = Masking.DOUBLE
-    # In a sparse round, each sender's coordinates: sorted, and counted from `start`.
-    positions: Mapping[int, Array] | None = None
+    __slots__ = ("covered", "length", "masking", "positions", "round_index", "start", "stream", "width")
 
-    @cached_property
-    def covered(self) -> Array | None:
-        """The coordinates that anyone sent, or None for all. A ciphertext holds one value for each."""
-        if self.positions is None:
-            return None
-        if len(self.positions) == 1:
-            return next(iter(self.positions.values()))
-        sent = np.zeros(self.width, bool)
-        for positions in self.positions.values():
-            sent[positions] = True
-        return flagged(sent)
-
-    @property
-    def length(self) -> int:
-        return self.width if self.covered is None else len(self.covered)
+    def __init__(
+        self, stream: int, round_index: int, start: int, width: int,
+        masking: Masking = Masking.DOUBLE, positions: Mapping[int, Places] | None = None,
+    ) -> None:  # fmt: skip
+        """In a sparse round, `positions` has each sender's coordinates, counted from `start`."""
+        self.stream, self.round_index, self.start, self.width = stream, round_index, start, width
+        self.masking, self.positions = masking, positions
+        # The coordinates that anyone sent, or None for all. A ciphertext holds one value for each.
+        self.covered = None if positions is None else reduce(Places.__or__, positions.values())
+        self.length = width if self.covered is None else len(self.covered)
 
     def sender_counts(self, senders: int) -> Array:
         """How many of these clients sent each value."""
-        if self.positions is None:
+        if self.positions is None or self.covered is None:
             return np.array([senders.bit_count()])
-        return np.bincount(np.concatenate(list(self.positions.values())), minlength=self.width)[self.covered]
+        sent = np.concatenate([places.indices() for places in self.positions.values()])
+        return self.covered.pick(np.bincount(sent, minlength=self.width))
 
     def spread(self, values: Array) -> Array:
         """A value for every coordinate, with zero where nobody sent one."""
-        if self.covered is None:
-            return values
-        dense = np.zeros(self.width, values.dtype)
-        dense[self.covered] = values
-        return dense
+        return values if self.covered is None else self.covered.spread(values)
 
 
 def bitmap(clients: Iterable[int]) -> int:

@@ -5,16 +5,13 @@ as ciphertexts do. The function is taken over the integers, not modulo 2**bits, 
 half the modulus would pass every other time. So a true sum must not wrap; the encoding sees to it.
 """
 
-import struct
-
 import numpy as np
 
-from federatedml.kernel import PRIME, ROW, Masks, RowSums, aes_loops, loops
+from federatedml.kernel import ROW, Masks, RowSums, aes_loops
 from federatedml.secureprotol.prf import keystream
-from federatedml.secureprotol.span import Span, members
+from federatedml.secureprotol.span import Span
 
 _SECURITY_BITS = 44
-_COUNTER = struct.Struct("<QQ")
 
 
 class Tagger:
@@ -31,11 +28,6 @@ class Tagger:
 
     def tag(self, rows: RowSums, span: Span, senders: int) -> int:
         """The tag of one client's plaintext, or the sum of the tags of those whose sum it is."""
-        loops().inner_product(rows.sums, self._coefficients, digest := np.empty(1, "<u8"))
-        return (int(digest[0]) + self._pads(span, senders)) % PRIME
-
-    def _pads(self, span: Span, senders: int) -> int:
-        """A pad is the keystream block whose counter has the piece in its high word, and the client in its low."""
-        blocks = bytearray().join([_COUNTER.pack(client, span.start + 1) for client in members(senders)])
-        aes_loops().encrypt(self._key, np.frombuffer(blocks, np.uint8))
-        return sum([low | high << 64 for low, high in _COUNTER.iter_unpack(blocks)])
+        who, tag = senders.to_bytes((senders.bit_length() + 7) // 8, "little"), bytearray(8)
+        aes_loops().tag(rows.sums, self._coefficients, self._key, span.start + 1, who, tag)
+        return int.from_bytes(tag, "little")

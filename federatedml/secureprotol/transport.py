@@ -7,8 +7,8 @@ from Crypto.Protocol import HPKE
 from Crypto.PublicKey import ECC, Hybrid
 from Crypto.Signature import eddsa
 
+from federatedml.buffers import Buffer
 from federatedml.errors import IntegrityError
-from federatedml.secureprotol.schemes import Buffer
 
 _KEM = Hybrid.MLKEM768_X25519
 _KEM_KEY_BYTES, _ENCAPSULATED_BYTES, _SIGNATURE_BYTES, _TAG_BYTES = 1216, 1120, 64, 16

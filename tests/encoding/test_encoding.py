@@ -19,7 +19,7 @@ from federatedml.encoding import (
     permutation,
 )
 from federatedml.encoding.formats import _aciq as aciq
-from tests.encoding.top import select
+from tests.encoding.top import places, select
 
 
 def test_headroom_follows_the_client_count():
@@ -99,7 +99,7 @@ def test_permutations_are_whole_and_follow_their_key():
 @given(st.integers(1, 3000), st.floats(0, 1), st.integers(0, 99))
 def test_positions_round_trip(size, density, seed):
     positions = np.flatnonzero(np.random.default_rng(seed).random(size) < density)
-    assert decode_positions(encode_positions(positions, size), size).tolist() == positions.tolist()
+    assert decode_positions(encode_positions(places(positions, size)), size).indices().tolist() == positions.tolist()
 
 
 @pytest.mark.parametrize("p", [0.001, 0.01, 0.1, 0.2, 0.4, 0.8])
@@ -107,10 +107,17 @@ def test_positions_cost_little_more_than_their_entropy(p):
     size = 1_000_000
     positions = np.sort(np.random.default_rng(0).choice(size, int(p * size), replace=False))
     entropy = -size * (p * math.log2(p) + (1 - p) * math.log2(1 - p)) / 8
-    assert len(encode_positions(positions, size)) < 1.05 * entropy
+    assert len(encode_positions(places(positions, size))) < 1.05 * entropy
 
 
-@pytest.mark.parametrize("data", [b"", struct.pack("<QBB", 2**60, 0, 0), encode_positions(np.array([3, 150]), 200)])
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"",
+        struct.pack("<QBB", 2**60, 0, 0),
+        *(encode_positions(places([3, last], 200)) for last in (100, 127, 128, 150)),
+    ],
+)
 def test_bad_positions_are_refused(data):
     with pytest.raises(FormatError):
         decode_positions(data, 100)

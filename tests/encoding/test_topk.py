@@ -54,7 +54,7 @@ def test_the_coordinator_picks_by_overlap():
 def test_the_arbiter_cannot_tell_layers_or_follow_a_coordinate():
     run = federate(update=lambda j, i: (np.arange(SIZE) < 500) * 1.0, top_percent=10)
     offers = [m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Offer)]
-    first, second = (decode_positions(offer.positions, SIZE) for offer in offers if offer.positions)
+    first, second = (decode_positions(offer.positions, SIZE).indices() for offer in offers if offer.positions)
     assert len(first) == len(second) == 507
     assert (first < 500).mean() < 0.2
     assert len(np.intersect1d(first, second)) < 100

@@ -127,6 +127,7 @@ class Endpoint:
             return
         if changed:
             data = changed if isinstance(changed, bytes) else encode(changed)
+        data = bytes(data)
         with self.network.changed:
             self.network.log.append((self.me, peer, data))
             self.network.queues[self.me, peer, lane].append(data)

@@ -12,6 +12,7 @@ from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.job import Plan, Settings, Terms
 from federatedml.framework.wire import _messages as m
 from federatedml.framework.wire._frames import Frame
+from federatedml.kernel import Places
 from federatedml.secureprotol import Ciphertext, CKKSEncrypt, FlasheEncrypt, FVEncrypt, PaillierEncrypt, PrivacyKey
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.schemes._scheme import _name_of
@@ -82,13 +83,11 @@ def ciphertext_seeds():
 
 def positions(data):
     found = decode_positions(data, 5000)
-    assert (np.diff(found, prepend=-1, append=5000) > 0).all()
+    assert len(found) == len(found.indices())
 
 
 def position_seeds():
-    return [
-        encode_positions(np.flatnonzero(np.random.default_rng(0).random(5000) < p), 5000) for p in (0, 0.001, 0.1, 0.9)
-    ]
+    return [encode_positions(Places.flagged(np.random.default_rng(0).random(5000) < p)) for p in (0, 0.001, 0.1, 0.9)]
 
 
 def keys(data):

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import ciphers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from federatedml.kernel import ROW, Masks, _dispatch, aes_path, crc32, packed_size, reference
+from federatedml.kernel import ROW, Masks, Places, _dispatch, aes_path, crc32, packed_size, reference
 
 native = importlib.import_module(os.environ.get("KERNEL_UNDER_TEST", "federatedml.kernel._native"))
 
@@ -32,7 +32,7 @@ def both(name, out, *arguments):
     results = [out.copy(), out.copy()]
     for module, result in zip((reference, native), results, strict=True):
         getattr(module, name)(*arguments, result)
-    assert results[0].tobytes() == results[1].tobytes()
+    assert bytes(results[0]) == bytes(results[1])
     return results[0]
 
 
@@ -62,8 +62,11 @@ def test_each_path_that_this_processor_has_gives_pycryptodomes_keystream():
                 masks = Masks(rng.bytes(96), 2, 4 * (2**32 - 9))
                 both("sum_masks", np.zeros(length, np.uint32), masks)
                 both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
-                both("encrypt", rng.integers(0, 256, 16 * length, np.uint8), Masks(rng.bytes(32)))
-                both("mask_at", np.ones(3 * length, np.uint32), masks, rng.permutation(3 * length)[:length])
+                sets = np.array([Places.flagged(rng.random(length) < share).words for share in (0.1, 0.5, 1, 0.9)])
+                both("mask_at", np.ones(native.count_places(sets[3]), np.uint32), masks, sets[:3], sets[3])
+                extremes = np.append(rng.integers(-(2**63), 2**63, 50), [-(2**63), 2**63 - 1, -1])
+                product = extremes, rng.permutation(extremes).view(np.uint64)
+                both("tag", bytearray(8), *product, Masks(rng.bytes(32)), 2**36 - length, rng.bytes(1 + length // 8))
     finally:
         native.use_aes(IN_USE)
 
@@ -81,7 +84,7 @@ def test_a_path_that_disagrees_on_first_use_is_not_used(monkeypatch, caplog):
         assert aes_path.__wrapped__() is None
         assert caplog.text.count("disagrees with PyCryptodome") == len(PATHS)
         with pytest.raises(ValueError, match="do not fit"):
-            _dispatch._fastest.encrypt(Masks(bytes(32)), np.zeros(16, np.uint8))
+            _dispatch._fastest.digit_sums(Masks(bytes(32)), 16, np.zeros(16, np.int64))
     finally:
         _dispatch._fastest.use_aes(IN_USE)
 
@@ -138,10 +141,14 @@ def test_shuffling_and_the_way_back(length, seed):
         "shuffle", np.zeros(length, np.int32), Masks(rng.bytes(32), 1) if IN_USE and seed % 2 else Masks(ready=words)
     )
     assert sorted(order.tolist()) == list(range(length))
-    flags = rng.random(length) < 0.3
-    both("find", np.zeros(flags.sum(), np.int64), flags, None)
-    places = both("find", np.zeros(flags.sum(), np.int64), flags, order)
-    assert (both("place", np.zeros(length, np.int32), np.ones(len(places), np.int32), places, order) == flags).all()
+    flags = rng.random(length) < rng.choice([0, 0.01, 0.3, 1])
+    words = Places.flagged(flags).words
+    assert native.count_places(words) == reference.count_places(words) == flags.sum()
+    on_wire = both("reorder", ~words, words, order)
+    picked = both("pick", np.zeros(flags.sum(), np.int32), on_wire, order)
+    assert sorted(picked.tolist()) == np.flatnonzero(flags).tolist()
+    assert (both("spread", order, on_wire, picked) == order * flags[order]).all()
+    assert (both("place", np.zeros(length, np.int32), on_wire, np.ones_like(picked), order) == flags).all()
 
 
 def test_every_order_is_as_likely():
@@ -167,12 +174,12 @@ def test_keeping_the_largest_with_and_without_ties(length, decimals, seed):
 @given(st.integers(1, 200), st.integers(0, 31), st.integers(-1, 1), seeds)
 def test_gaps_even_of_a_wrong_count(size, low_bits, excess, seed):
     rng = np.random.default_rng(seed)
-    unary = rng.integers(1, 256, size, np.uint8)
-    count = max(1, int(np.unpackbits(unary).sum()) + excess)
-    low, outs = rng.integers(-(2**31), 2**31, count, np.int32), np.zeros((2, count), np.int64)
-    for module, out in zip((reference, native), outs, strict=True):
-        module.add_gaps(unary, low, low_bits, out)
-    assert outs[0, -1] == outs[1, -1] == -1 or (outs[0] == outs[1]).all()
+    words = Places.flagged(rng.random(64 * size) < rng.random() ** 3).words
+    low = np.zeros(native.count_places(words), np.int32)
+    unary = both("split_gaps", np.ones(2 * size + 1, np.uint64), words, low_bits, low)
+    assert (both("add_gaps", ~words, unary, low, low_bits) == words).all()
+    wrong = rng.integers(-(2**31), 2**31, max(0, len(low) + excess), np.int32)
+    both("add_gaps", words, unary, wrong, low_bits)
 
 
 @given(st.integers(2, 32), st.sampled_from([144, 288]), st.booleans(), seeds)
@@ -183,8 +190,6 @@ def test_long_numbers(bits, span, shared, seed):
     split = both("split_digits", np.zeros(50 * digits, np.int32), values, share, bits, digits)
     assert shared or (both("join_digits", values, split, bits, digits) == values).all()
     both("join_digits", values, rng.integers(-(2**31), 2**31, 50 * digits, np.int32), bits, digits)
-    extremes = np.append(rng.integers(-(2**63), 2**63, 50), [-(2**63), 2**63 - 1, -1])
-    both("inner_product", np.zeros(1, np.uint64), extremes, rng.permutation(extremes).view(np.uint64))
 
 
 @given(st.integers(1, 5), st.integers(1, 9), st.sampled_from([1, 7, 1025]), seeds)
@@ -243,16 +248,20 @@ def test_sizes_that_do_not_fit_are_refused():
         ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(7, "u2"), None, ints, none, 20, packed),
         ("row_sums", ints, ints, np.zeros(2, np.int64)),
         ("shuffle", Masks(ready=ints), ints.copy()),
-        ("find", packed, ints, longs),
-        ("place", ints[:1], np.array([8]), ints, ints.copy()),
-        ("encrypt", none, ints),
-        ("mask_at", none, np.array([8]), ints),
-        ("mask_at", none, np.array([-1]), ints),
+        ("reorder", longs[:2], ints, longs[:2].copy()),
+        ("pick", np.array([256]), ints, ints[:1].copy()),
+        ("pick", np.array([3]), ints, ints[:1].copy()),
+        ("spread", np.array([3]), ints[:1], ints.copy()),
+        ("place", np.array([256]), ints[:1], ints, ints.copy()),
+        ("mask_at", none, b"", np.array([3]), ints[:1]),
+        ("mask_at", none, longs[:1], np.array([1]), ints[:1]),
+        ("split_gaps", np.array([0, 1]), 0, ints[:1], longs[:1]),
         ("keep_largest", floats, 9, floats.copy(), np.zeros(8, bool)),
-        ("add_gaps", packed, ints[:7], 3, longs),
+        ("add_gaps", longs, ints, 32, longs.copy()),
         ("split_digits", longs, None, 16, 2, ints),
         ("join_digits", ints, 16, 2, longs),
-        ("inner_product", longs, longs[:7], longs[:1].copy()),
+        ("tag", longs, longs[:7], Masks(bytes(32)), 1, b"", bytearray(8)),
+        ("tag", longs, longs, none, 1, b"", bytearray(8)),
         ("narrow", longs, longs[:1], ints[:7]),
         ("outer_sum", floats, floats, 2, floats.copy()),
         ("fold_crc", bytes(65), 0, bytearray(64)),

@@ -3,9 +3,9 @@ import os
 import numpy as np
 import pytest
 
-from federatedml.kernel import RowSums, signed_lane
+from federatedml.kernel import PRIME, RowSums, signed_lane
 from federatedml.secureprotol.span import Span, Stream
-from federatedml.secureprotol.tags import PRIME, Tagger
+from federatedml.secureprotol.tags import Tagger
 
 SPAN = Span(Stream.UPDATE, 1, 0, 3000)
 

@@ -22,11 +22,11 @@ class BySenders(Format):
             figures["ranges"] = update.measure()  # not weighted, since a lone sender counts in full
         totals = sums.agree(figures, update.selection.positions)
 
-        senders_weight = np.zeros(self.layout.size)
-        for client, positions in (sums.positions or {}).items():
-            senders_weight[positions] += totals["weights"][client]
-        if sums.client in (sums.positions or {}):
-            update.values[update.selection.coordinates] *= sums.share / senders_weight[update.selection.positions]
+        senders_weight, positions = np.zeros(self.layout.size), sums.positions or {}
+        for client, sent in positions.items():
+            senders_weight[sent.indices()] += totals["weights"][client]
+        if sums.client in positions:
+            update.values[update.selection.coordinates] *= sums.share / positions[sums.client].pick(senders_weight)
         ranges = totals["ranges"] if update.ranges is None else update.ranges
         sums.add_up(update, ranges * sums.share)
         return Memory()

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from federatedml.encoding.format import Format, Memory, Selection, Stage, Sums, Update
 from federatedml.encoding.layout import Layout
 from federatedml.encoding.quantize import Codec
-from federatedml.kernel import Array, Masks, Target, fitted, flagged, loops
+from federatedml.kernel import Array, Masks, Places, Target, fitted, loops
 from federatedml.secureprotol.span import Span
 
 _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go whole
@@ -40,15 +41,15 @@ class _Permuted(Selection):
     """`order` holds the coordinate at each place on the wire. Positions are places."""
 
     def __init__(self, chosen: Array, order: Array) -> None:
-        self.positions = flagged(chosen, order)
-        self.coordinates, self._order = order.take(self.positions), order
+        self.positions = Places.flagged(chosen).in_order(order)
+        self.coordinates, self._order = self.positions.pick(order), order
         self._encoded: Array | None = None
         self._sums: list[tuple[Span, Array]] = []
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array:
         if self._encoded is None:
             self._encoded = codec.encode(values, 0)
-        return self._encoded.take(self._covered(span))
+        return self._encoded.take(_covered(span).pick(self._order_in(span)))
 
     def put(
         self, codec: Codec, open_sum: Callable[[Target | None], Array], span: Span, share: float, mean: Array
@@ -59,11 +60,15 @@ class _Permuted(Selection):
         """Restore the order."""
         total = np.zeros(len(mean), self._sums[0][1].dtype)
         for span, values in self._sums:
-            loops(values, self._order).place(values, span.covered, self._order[span.start :], total)
+            loops(values, self._order).place(_covered(span).words, values, self._order_in(span), total)
         codec.decode(total, 0, share, mean)
 
-    def _covered(self, span: Span) -> Array:
-        return self._order[span.start : span.start + span.width][span.covered]
+    def _order_in(self, span: Span) -> Array:
+        return self._order[span.start : span.start + span.width]
+
+
+def _covered(span: Span) -> Places:
+    return cast(Places, span.covered)
 
 
 def hold_back(layout: Layout, update: Array, percent: float, held: Array) -> Array:

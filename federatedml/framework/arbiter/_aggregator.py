@@ -27,7 +27,7 @@ from federatedml.framework.wire import (
     Unmask,
     as_numbers,
 )
-from federatedml.kernel import PRIME, Array
+from federatedml.kernel import PRIME, Places
 from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import KEY_BYTES
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
@@ -166,7 +166,7 @@ class Aggregator:
         if len(left := self._attendance.remaining(self._round, heard)) < len(roll):
             raise _ShortError(left)
 
-    def _open_with(self, stream: int, roll: Collection[int]) -> tuple[Masking, dict[int, Array] | None]:
+    def _open_with(self, stream: int, roll: Collection[int]) -> tuple[Masking, dict[int, Places] | None]:
         """Sum a few figures. Returns the masking, and a sparse round's positions."""
         offers, positions = self._offers(stream, roll), None
         if purpose(stream) == Stream.RANGES and self.plan.format.sends_positions:
@@ -228,8 +228,7 @@ class Aggregator:
     def _sum(self, span: Span) -> Piece:
         """Of each client's next piece, lined up by coordinate. One is in memory at a time."""
         if span.covered is not None:
-            place = np.empty(span.width, np.int64)
-            place[span.covered] = np.arange(span.length)
+            place = span.covered.spread(np.arange(span.length, dtype=np.int32))
 
         def piece_of(client: int) -> Piece:
             piece = (self._link.collect if self.plan.allows_dropouts else self._link.expect)(Piece, client)
@@ -237,7 +236,7 @@ class Aggregator:
             self._inspector.check(client, piece.ciphertext, span)
             if span.positions is None:
                 return piece
-            return Piece(piece.ciphertext.widened(place[span.positions[client]], span.length), piece.tag)
+            return Piece(piece.ciphertext.widened(span.positions[client].pick(place), span.length), piece.tag)
 
         return reduce(add, map(piece_of, self._unread))
 

@@ -20,7 +20,7 @@ from federatedml.framework.wire import (
     as_numbers,
     numbers_in,
 )
-from federatedml.kernel import Array
+from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
 
@@ -54,10 +54,10 @@ def relay_first_weights(link: Link, leader: int) -> None:
         link.send(link.expect(Weights, leader), followers)
 
 
-def choose_masking(plan: Plan, positions: Mapping[int, Array] | None) -> Masking:
+def choose_masking(plan: Plan, positions: Mapping[int, Places] | None) -> Masking:
     if positions is None or plan.masking(Masking.SINGLE) is plan.masking(Masking.DOUBLE):
         return plan.masking()
-    return cheaper_masking(positions, plan.layout.size)
+    return cheaper_masking(positions)
 
 
 def _relay_pair_secrets(link: Link, clients: int) -> None:

@@ -9,7 +9,7 @@ from federatedml.encoding import decode_positions
 from federatedml.errors import FormatError, PeerError
 from federatedml.framework.job import MAX_VALUES, Plan
 from federatedml.framework.wire import FaultError, Link, Offer
-from federatedml.kernel import Array
+from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Span
 
@@ -59,7 +59,7 @@ class Inspector:
         if wrong or type(sealed) is not type(agreed):
             raise self._link.fault(client, f"sent a ciphertext with a wrong {', '.join(wrong) or 'scheme'}")
 
-    def positions(self, client: int, offer: Offer) -> Array:
+    def positions(self, client: int, offer: Offer) -> Places:
         try:
             return decode_positions(offer.positions, self._plan.layout.size)
         except FormatError as error:

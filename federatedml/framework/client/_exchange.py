@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from federatedml.buffers import Buffer
 from federatedml.encoding import Figures, Totals
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._cover import Cover
@@ -27,7 +28,6 @@ from federatedml.framework.wire import (
     numbers_in,
 )
 from federatedml.kernel import Array
-from federatedml.secureprotol.schemes import Buffer
 from federatedml.secureprotol.span import Span, Stream, bitmap, purpose
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from federatedml.buffers import Buffer
 from federatedml.encoding import raw_bytes
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
 from federatedml.framework.job import Plan
@@ -13,7 +14,7 @@ from federatedml.framework.wire import Piece, Snapshot, Total, Weights, as_numbe
 from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import derive
-from federatedml.secureprotol.schemes import PIECE_BYTES, Buffer, Scheme
+from federatedml.secureprotol.schemes import PIECE_BYTES, Scheme
 from federatedml.secureprotol.span import Span, Stream, purpose
 from federatedml.secureprotol.tags import Tagger
 from federatedml.secureprotol.transport import lock, unlock

@@ -25,7 +25,7 @@ from federatedml.framework.client._session import Session
 from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.progress import with_progress
 from federatedml.framework.wire import Link, Piece
-from federatedml.kernel import Array
+from federatedml.kernel import Array, Places
 from federatedml.secureprotol.span import Masking, Span, Stream
 from federatedml.threads import cores, ordered_map
 
@@ -67,7 +67,7 @@ class RoundSums:
         self.round_index, self.client, self.clients = turn.round_index, session.client, session.plan.clients
         self.weight, self.share = turn.samples / turn.all_samples, 1.0
         self.is_on_roll = session.client in turn.roll
-        self.positions: Mapping[int, Array] | None = None
+        self.positions: Mapping[int, Places] | None = None
         self._threads = cores() if self._plan.passes[-1].size >= _THREADED_FROM and session.scheme.has_masks else 1
         self._opening: Sum | None = None
         self._masking = self._plan.masking()
@@ -77,10 +77,10 @@ class RoundSums:
     def secret_order(self) -> Array:
         return self._lookahead.order(self.round_index)
 
-    def agree(self, figures: Figures, positions: Array | None) -> Totals:
+    def agree(self, figures: Figures, positions: Places | None) -> Totals:
         if not self._plan.opens(self.round_index):
             return {}
-        coded = b"" if positions is None else encode_positions(positions, self._plan.layout.size)
+        coded = b"" if positions is None else encode_positions(positions)
         self._lookahead.before_upload(self.round_index, self._upload)
         figures = {**figures, "samples": self._turn.samples, **self._turn.untrained.figures}
         self._opening = opening = self._exchange(Stream.RANGES, figures).settle(coded)
@@ -123,7 +123,7 @@ class RoundSums:
         turn = self._turn
         return Exchange(self._link, self._session, stream.of_upload(self._upload), turn.round_index, figures, turn.roll)
 
-    def _learn_positions(self, opening: Sum, mine: Array, coded: bytes) -> None:
+    def _learn_positions(self, opening: Sum, mine: Places, coded: bytes) -> None:
         me, listed = self._session.client, opening.message.positions
         theirs = dict(zip(opening.participants, listed, strict=False))
         if len(listed) != len(opening.participants) or theirs.get(me, coded) != coded:

@@ -35,7 +35,7 @@ from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._review import new_scheme, review
 from federatedml.framework.job._settings import Settings
 from federatedml.framework.job._terms import Terms
-from federatedml.kernel import Array
+from federatedml.kernel import Array, Places
 from federatedml.secureprotol.span import MAX_UPLOADS, Masking, Span, Stream
 
 
@@ -98,13 +98,13 @@ class Plan:
         return Quantizer(layout, ranges, weight, self.settings.bits, self.clients, dither)
 
     def spans(
-        self, round_index: int, masking: Masking, positions: Mapping[int, Array] | None = None, upload: int = 0
+        self, round_index: int, masking: Masking, positions: Mapping[int, Places] | None = None, upload: int = 0
     ) -> list[Span]:
         """The pieces of one of a round's uploads, which are counted through all its passes and attempts."""
         spans, size = [], self.passes[upload % len(self.passes)].size
         for start in range(0, size, self.piece_width):
             width = min(self.piece_width, size - start)
-            within = None if positions is None else _within(positions, start, width)
+            within = None if positions is None else {j: sent.within(start, width) for j, sent in positions.items()}
             spans.append(Span(Stream.UPDATE.of_upload(upload), round_index, start, width, masking, within))
         return spans
 
@@ -152,11 +152,6 @@ def _format(settings: Settings, layout: Layout, first_round: int, pairwise: bool
     if settings.sparse:
         chosen = TopK(chosen, settings.percent)
     return chosen if isinstance(chosen, Dense) else Feedback(chosen)
-
-
-def _within(positions: Mapping[int, Array], start: int, width: int) -> dict[int, Array]:
-    bounds = start, start + width
-    return {client: sent[slice(*sent.searchsorted(bounds))] - start for client, sent in positions.items()}
 
 
 def _memory() -> int:

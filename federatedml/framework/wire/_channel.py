@@ -4,8 +4,8 @@ import enum
 from collections.abc import Collection
 from typing import Protocol
 
+from federatedml.buffers import Buffer
 from federatedml.errors import PeerError
-from federatedml.secureprotol.schemes import Buffer
 
 
 class Lane(enum.IntEnum):
@@ -29,7 +29,7 @@ class Channel(Protocol):
     It need not hide or authenticate them, nor notice that a peer has died.
     """
 
-    def send(self, peer: int, lane: Lane, data: bytes) -> None:
+    def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         """Queue a message. Once it has arrived, so have all earlier ones, in either lane."""
 
     def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from federatedml.buffers import Buffer
 from federatedml.errors import FormatError
 from federatedml.framework.wire._channel import Lane
 from federatedml.framework.wire._messages import PREAMBLE, require_preamble
-from federatedml.secureprotol.schemes import Buffer
 
 _HEADER = struct.Struct("<5sBBHQ")
 _SLOWEST = 16  # the most by which waits grow while nothing is acknowledged

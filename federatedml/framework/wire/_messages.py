@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, get_args
 
+from federatedml.buffers import Buffer, joined
 from federatedml.errors import FormatError
-from federatedml.secureprotol.schemes import Buffer, Sealed, checksum
+from federatedml.secureprotol.schemes import Sealed, checksum
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
@@ -17,6 +18,7 @@ PREAMBLE = _MAGIC + bytes([_VERSION])
 _CHECKED = 0x80  # in the byte of its kind, if a message ends with a CRC-32
 
 Blobs = tuple[Buffer, ...]
+_Client = int | None
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Total:
     tag: int
     masking: int
     positions: Blobs
-    donor: int | None  # the client that is asked for a snapshot
+    donor: _Client  # the client that is asked for a snapshot
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Seed:
 class GiveUp:
     """Someone on the roll has dropped out, so a validation, or a round under pairwise masks, changes nothing."""
 
-    donor: int | None
+    donor: _Client
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ class Done:
 class End:
     """The answer to `Done`."""
 
-    donor: int | None
+    donor: _Client
 
 
 class Wish(enum.IntEnum):
@@ -163,28 +165,27 @@ Message = (
 )  # fmt: skip
 _KINDS = get_args(Message)
 _FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in _KINDS}
-_OPTIONAL = int | None
 
 
-def encode(message: Message, checked: bool = False) -> bytes:
+def encode(message: Message, checked: bool = False) -> Buffer:
     parts: list[Buffer] = [PREAMBLE, bytes([_KINDS.index(type(message)) | (_CHECKED if checked else 0)])]
     for name, field_type in _FIELDS[type(message)]:
         value = getattr(message, name)
-        if field_type == _OPTIONAL:
-            value = 0 if value is None else value + 1
-        if isinstance(value, int):
+        if field_type is int:
             parts.append(value.to_bytes(8, "little"))
-        elif isinstance(value, tuple):
+        elif field_type is Sealed:
+            parts += _sized(value.parts())
+        elif field_type is _Client:
+            parts.append((0 if value is None else value + 1).to_bytes(8, "little"))
+        elif field_type is Blobs:
             parts.append(len(value).to_bytes(8, "little"))
             for blob in value:
                 parts += _sized([blob])
-        elif isinstance(value, Sealed):
-            parts += _sized(value.parts())
         else:
-            parts += _sized([value.encode() if isinstance(value, str) else value])
+            parts += _sized([value.encode() if field_type is str else value])
     if checked:
         parts.append(checksum(parts))
-    return b"".join(parts)
+    return joined(parts)
 
 
 def decode(data: Buffer) -> Message:
@@ -217,7 +218,7 @@ def require_preamble(data: Buffer, size: int) -> None:
 
 
 def as_numbers(numbers: Iterable[int]) -> bytes:
-    return b"".join(number.to_bytes(8, "little") for number in numbers)
+    return b"".join([number.to_bytes(8, "little") for number in numbers])
 
 
 def numbers_in(data: Buffer) -> list[int]:
@@ -237,10 +238,10 @@ class _Reader:
             return self._number()
         if field_type is Sealed:
             return Sealed.parse(self._take(self._number()))
-        if field_type == _OPTIONAL:
+        if field_type is _Client:
             number = self._number()
             return number - 1 if number else None
-        if field_type == Blobs:
+        if field_type is Blobs:
             return tuple(self._take(self._number()) for _ in range(self._number(MAX_CLIENTS)))
         if field_type is str:
             return str(self._take(self._number(MAX_TEXT_BYTES)), "utf-8", "replace")

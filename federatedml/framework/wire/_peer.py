@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 
+from federatedml.buffers import Buffer
 from federatedml.errors import FlasheError, FormatError
 from federatedml.framework.wire._channel import Engine, FaultError, Lane
 from federatedml.framework.wire._frames import Batch, Frame, Pace, Window, tags_of
 from federatedml.framework.wire._messages import MAX_MESSAGE_BYTES
 from federatedml.framework.wire._spool import Allowance, Spool
-from federatedml.secureprotol.schemes import Buffer
 
 logger = logging.getLogger(__name__)
 

@@ -4,13 +4,13 @@ import threading
 import time
 from collections.abc import Collection
 
+from federatedml.buffers import Buffer
 from federatedml.errors import PeerError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Engine, Lane
 from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing
-from federatedml.secureprotol.schemes import Buffer
 from federatedml.threads import share_one_heap
 
 _LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
@@ -32,7 +32,7 @@ class ReliableChannel:
             for number in numbers
         }
 
-    def send(self, peer: int, lane: Lane, data: bytes) -> None:
+    def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         kept = self._outgoing.keep(data)
         with self._changed:
             self._peers[peer].send(lane, kept)

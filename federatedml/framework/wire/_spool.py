@@ -14,9 +14,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from federatedml.buffers import Buffer
 from federatedml.errors import FlasheError
 from federatedml.kernel import Array
-from federatedml.secureprotol.schemes import Buffer
 
 _SMALL = 2**16  # bytes, of a message that is not worth counting
 _SEGMENT = 2**28  # bytes of one file of outgoing messages
@@ -56,10 +56,10 @@ class Outgoing:
     def __init__(self, budget: int = 2**23) -> None:
         self._budget = budget
         self._in_memory: WeakValueDictionary[int, Array] = WeakValueDictionary()
-        self._last: tuple[bytes, Buffer] | None = None
+        self._last: tuple[Buffer, Buffer] | None = None
         self._segment: tuple[IO[bytes], mmap.mmap] | None = None
 
-    def keep(self, data: bytes) -> Buffer:
+    def keep(self, data: Buffer) -> Buffer:
         if len(data) < _SMALL:
             return data
         if self._last is None or self._last[0] is not data:
@@ -73,7 +73,7 @@ class Outgoing:
                 self._last = data, self._spilled(data)
         return self._last[1]
 
-    def _spilled(self, data: bytes) -> memoryview:
+    def _spilled(self, data: Buffer) -> memoryview:
         with _on_disk():
             if self._segment is None or self._segment[0].tell() + len(data) > len(self._segment[1]):
                 file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115

@@ -30,7 +30,8 @@ AES_NI static void expand(const u8 *key, schedule *keys) {
     EXPAND(14, 64, 0xff);
 }
 
-/* One loop for every width of register. It may run on past `blocks`, but never past a tile. */
+/* One loop for every width of register. It may run on past `blocks`, but never past a tile.
+ * With no sign, it encrypts the tile itself. */
 #define KEYSTREAM_LOOP(name, features, vector, broadcast, round, last_round)                           \
     __attribute__((target(features))) static void name(const schedule *keys, int sign, uint64_t block, \
                                                        size blocks, uint32_t *tile, uintptr_t ahead) { \
@@ -41,14 +42,16 @@ AES_NI static void expand(const u8 *key, schedule *keys) {
         for (lanes *out = (lanes *)tile; blocks > 0; blocks -= ABREAST * WIDTH, out += ABREAST) {      \
             if (ahead) EACH(line, 2 * WIDTH) __builtin_prefetch((void *)ahead), ahead += 64;           \
             vector key = broadcast(ROUND_KEY(keys, 0));                                                \
-            EACH(j, ABREAST) state[j] = counters ^ key, counters += step;                              \
-            for (int r = 1; r < 14; r++) {                                                             \
+            if (sign) EACH(j, ABREAST) state[j] = counters ^ key, counters += step;                    \
+            else EACH(j, ABREAST) state[j] = (vector)out[j] ^ key;                                     \
+            _Pragma("GCC unroll 13") for (int r = 1; r < 14; r++) {                                    \
                 key = broadcast(ROUND_KEY(keys, r));                                                   \
                 EACH(j, ABREAST) state[j] = round(state[j], key);                                      \
             }                                                                                          \
             key = broadcast(ROUND_KEY(keys, 14));                                                      \
             if (sign > 0) EACH(j, ABREAST) out[j] += (lanes)last_round(state[j], key);                 \
-            else EACH(j, ABREAST) out[j] -= (lanes)last_round(state[j], key);                          \
+            else if (sign) EACH(j, ABREAST) out[j] -= (lanes)last_round(state[j], key);                \
+            else EACH(j, ABREAST) out[j] = (lanes)last_round(state[j], key);                           \
         }                                                                                              \
     }
 
@@ -57,18 +60,6 @@ KEYSTREAM_LOOP(at_256, "aes,vaes,avx2", __m256i, _mm256_broadcastsi128_si256, _m
                _mm256_aesenclast_epi128)
 KEYSTREAM_LOOP(at_512, "aes,vaes,avx512f", __m512i, _mm512_broadcast_i32x4, _mm512_aesenc_epi128,
                _mm512_aesenclast_epi128)
-
-AES_NI INLINE void encrypt_abreast(const schedule *keys, int count, u8 *blocks) {
-    __m128i state[ABREAST];
-    EACH(j, count) state[j] = _mm_loadu_si128((__m128i *)blocks + j) ^ ROUND_KEY(keys, 0);
-    for (int r = 1; r < 14; r++) EACH(j, count) state[j] = _mm_aesenc_si128(state[j], ROUND_KEY(keys, r));
-    EACH(j, count) _mm_storeu_si128((__m128i *)blocks + j, _mm_aesenclast_si128(state[j], ROUND_KEY(keys, 14)));
-}
-
-AES_NI void encrypt_blocks(const schedule *keys, size count, u8 *blocks) {
-    for (; count >= ABREAST; count -= ABREAST, blocks += 16 * ABREAST) encrypt_abreast(keys, ABREAST, blocks);
-    for (; count > 0; count--, blocks += 16) encrypt_abreast(keys, 1, blocks);
-}
 
 static keystream_loop *loop_of(int width) {
     unsigned a, b, c = 0, d;
@@ -80,7 +71,6 @@ static keystream_loop *loop_of(int width) {
 }
 #else
 static void expand(const u8 *Py_UNUSED(key), schedule *Py_UNUSED(keys)) { abort(); }
-void encrypt_blocks(const schedule *Py_UNUSED(keys), size Py_UNUSED(count), u8 *Py_UNUSED(blocks)) { abort(); }
 static keystream_loop *loop_of(int Py_UNUSED(width)) { return NULL; }
 #endif
 
@@ -104,6 +94,8 @@ void release_masks(masks *m) {
 void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead) {
     chosen(keys, sign, (uint64_t)coordinate / 4, (n + 3) / 4, tile, ahead);
 }
+
+void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile) { chosen(keys, 0, 0, blocks, tile, 0); }
 
 VECTORIZED static void add_ready(const u32 *ready, size n, uint32_t *restrict tile) { EACH(i, n) tile[i] += ready[i]; }
 
@@ -135,11 +127,4 @@ FUNCTION(sum_masks) {
     RUN_MASKED(b[0].len / 4, b[0].len % 4 == 0, run_masks(&m, b[0].len / 4, b[0].buf));
 }
 
-FUNCTION(encrypt) {
-    Py_buffer b[1];
-    masks m;
-    PARSE(MASKS "w*", INTO(m), &b[0]);
-    RUN_MASKED(0, m.count == 1 && b[0].len % 16 == 0, encrypt_blocks(m.schedules, b[0].len / 16, b[0].buf));
-}
-
-PyMethodDef aes_methods[] = {METHOD(use_aes), METHOD(sum_masks), METHOD(encrypt), {NULL, NULL, 0, NULL}};
+PyMethodDef aes_methods[] = {METHOD(use_aes), METHOD(sum_masks), {NULL, NULL, 0, NULL}};

@@ -51,14 +51,27 @@ static void run_join(const i32 *sums, size count, int bits, size digits, f64 *ou
 
 INLINE uint64_t folded(uint64_t value) { return (value & PRIME) + (value >> 61); } /* as 2**61 is 1 */
 
-static void run_inner_product(const i64 *values, const u64 *coefficients, size count, u64 *out) {
+static uint64_t inner_product(const i64 *values, const u64 *coefficients, size count) {
     uint64_t total = 0;
     EACH(i, count) {
         uint64_t value = folded((uint64_t)values[i]) + (values[i] < 0 ? PRIME - 8 : 0);
         unsigned __int128 product = (unsigned __int128)value * folded(coefficients[i]);
         total = folded(total + ((uint64_t)product & PRIME) + (uint64_t)(product >> 61));
     }
-    *out = total % PRIME;
+    return total;
+}
+
+static uint64_t sum_of_pads(const schedule *keys, uint64_t piece, const u8 *senders, size clients) {
+    TILE(tile) = {0};
+    u64 *words = (u64 *)tile;
+    uint64_t total = 0;
+    for (size client = 0, n; client < clients;) {
+        for (n = 0; client < clients && n < ROW / 4; client++)
+            words[2 * n] = (uint64_t)client, words[2 * n + 1] = piece, n += senders[client / 8] >> client % 8 & 1;
+        encrypt_tile(keys, n, tile);
+        EACH(i, n) total = folded(total + folded(words[2 * i]) + folded(8 * (words[2 * i + 1] % PRIME)));
+    }
+    return total;
 }
 
 FUNCTION(digit_sums) {
@@ -90,11 +103,15 @@ FUNCTION(join_digits) {
     RUN_IF(digits_fit(&b[1], &b[0], bits, digits), run_join(b[0].buf, b[1].len / 8, bits, digits, b[1].buf));
 }
 
-FUNCTION(inner_product) {
-    Py_buffer b[3];
-    PARSE("y*y*w*", &b[0], &b[1], &b[2]);
-    RUN_IF(b[1].len >= b[0].len && b[2].len == 8, run_inner_product(b[0].buf, b[1].buf, b[0].len / 8, b[2].buf));
+FUNCTION(tag) {
+    Py_buffer b[4];
+    masks m;
+    size piece;
+    PARSE("y*y*" MASKS "ny*w*", &b[0], &b[1], INTO(m), &piece, &b[2], &b[3]);
+    RUN_MASKED(0, m.count == 1 && b[1].len >= b[0].len && b[3].len == 8,
+               *(u64 *)b[3].buf = (inner_product(b[0].buf, b[1].buf, b[0].len / 8) +
+                                   sum_of_pads(m.schedules, (uint64_t)piece, b[2].buf, 8 * b[2].len)) % PRIME);
 }
 
 PyMethodDef figure_methods[] = {
-    METHOD(digit_sums), METHOD(split_digits), METHOD(join_digits), METHOD(inner_product), {NULL, NULL, 0, NULL}};
+    METHOD(digit_sums), METHOD(split_digits), METHOD(join_digits), METHOD(tag), {NULL, NULL, 0, NULL}};

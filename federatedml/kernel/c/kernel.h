@@ -57,11 +57,12 @@ void release_masks(masks *m);         /* and wipes them */
 void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead);
 /* AES leaves the memory idle, so meanwhile it fetches a tile's worth from each of two addresses, which may be 0. */
 void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other);
-void encrypt_blocks(const schedule *keys, size count, u8 *blocks);
+void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile);
 
 /* ---- Python ---- */
 
-extern PyMethodDef aes_methods[], dense_methods[], sparse_methods[], figure_methods[], checksum_methods[];
+extern PyMethodDef aes_methods[], dense_methods[], sparse_methods[], place_methods[];
+extern PyMethodDef figure_methods[], checksum_methods[];
 
 #define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}

@@ -17,6 +17,16 @@ from federatedml.kernel.reference.dense import (
     unpack_and_mask,
     unpack_wide,
 )
-from federatedml.kernel.reference.figures import digit_sums, inner_product, join_digits, split_digits
-from federatedml.kernel.reference.masks import encrypt, sum_masks
-from federatedml.kernel.reference.sparse import add_gaps, find, keep_largest, mask_at, place, shuffle
+from federatedml.kernel.reference.figures import digit_sums, join_digits, split_digits, tag
+from federatedml.kernel.reference.masks import sum_masks
+from federatedml.kernel.reference.places import (
+    add_gaps,
+    count_places,
+    mask_at,
+    pick,
+    place,
+    reorder,
+    split_gaps,
+    spread,
+)
+from federatedml.kernel.reference.sparse import keep_largest, shuffle

@@ -7,7 +7,7 @@ import operator
 
 import numpy as np
 
-from federatedml.kernel.reference.masks import Array, Masks, sum_masks
+from federatedml.kernel.reference.masks import Array, Masks, encrypt, sum_masks
 
 PRIME = 2**61 - 1
 
@@ -33,8 +33,13 @@ def join_digits(sums: Array, bits: int, digits: int, out: Array) -> None:
         out[:] = out * 2.0**bits + place
 
 
-def inner_product(values: Array, coefficients: Array, out: Array) -> None:
-    out[0] = sum(map(operator.mul, values.ravel().tolist(), coefficients.tolist())) % PRIME
+def tag(values: Array, coefficients: Array, key: Masks, piece: int, senders: bytes, out: bytearray) -> None:
+    """An inner product, and a pad for each sender: the block whose counter has the piece high, and the client low."""
+    clients = np.flatnonzero(np.unpackbits(np.frombuffer(senders, np.uint8), bitorder="little"))
+    encrypt(key, blocks := np.stack([clients, np.full_like(clients, piece)], axis=1).astype("<u8").ravel())
+    pads = sum(blocks[::2].tolist()) + (sum(blocks[1::2].tolist()) << 64)
+    product = sum(map(operator.mul, values.ravel().tolist(), coefficients.tolist()))
+    out[:] = ((product + pads) % PRIME).to_bytes(8, "little")
 
 
 def _carried(sums: Array, bits: int, digits: int) -> Array:

@@ -3,7 +3,6 @@
 This is CTR mode. PyCryptodome runs it three times as fast as ECB over prepared counters.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +21,6 @@ class Masks(NamedTuple):
     added: int = 0  # how many of them, from the first
     start: int = 0
     ready: Array | None = None  # and a mask to add that is already made
-
-    @classmethod
-    def of(cls, plus: Sequence[bytes], minus: Sequence[bytes] = (), start: int = 0) -> "Masks":
-        return cls(b"".join([*plus, *minus]), len(plus), start)
 
     def __repr__(self) -> str:
         return "<Masks>"

@@ -13,11 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from federatedml.buffers import Buffer
 from federatedml.checks import whole
 from federatedml.errors import ConfigError, DataError, FlasheError, FormatError
 from federatedml.kernel import Array, signed_lane
 from federatedml.secureprotol.schemes._scheme import Scheme
-from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed
+from federatedml.secureprotol.schemes._sealed import Header, Sealed
 from federatedml.secureprotol.span import MAX_CLIENTS, Span
 
 Parameters = dict[str, Any]

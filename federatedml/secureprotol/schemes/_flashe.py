@@ -2,10 +2,11 @@
 
 import secrets
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import numpy as np
 
+from federatedml.buffers import Buffer, roomy
 from federatedml.errors import FormatError, MaskReuseError
 from federatedml.kernel import (
     ROW,
@@ -28,7 +29,7 @@ from federatedml.kernel import (
 from federatedml.secureprotol.prf import KEY_BYTES, derive
 from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
 from federatedml.secureprotol.schemes._scheme import Scheme
-from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
+from federatedml.secureprotol.schemes._sealed import Header, Sealed, expect_size
 from federatedml.secureprotol.span import Masking, Span
 
 # For each (key, client, stream, round), a bitmap of the rows of coordinates encrypted so far. It
@@ -50,7 +51,7 @@ class _SealedFlashe(Sealed, scheme_id=1):
         return [self.body.data]
 
     def add_body(self, body: Array) -> Array:
-        bits, total = self.header.modulus_bits, np.empty_like(body)
+        bits, total = self.header.modulus_bits, roomy(len(body))
         loops_for(bits).add_packed(self.body, body, Masks(), bits, len(self), total)
         return total
 
@@ -61,7 +62,7 @@ class _SealedFlashe(Sealed, scheme_id=1):
         return pack(values, bits)
 
     def masked(self, masks: Masks) -> Sealed:
-        bits, body = self.header.modulus_bits, np.empty_like(self.body)
+        bits, body = self.header.modulus_bits, roomy(len(self.body))
         loops_for(bits).add_packed(self.body, None, fitted(masks, bits, len(self)), bits, len(self), body)
         return type(self)(self.header, body)
 
@@ -77,6 +78,7 @@ class Flashe(Scheme):
         self.value_bytes = self.bits / 8
         self._lane = lane(self.bits)
         self._secret = b""
+        self._last_keys: tuple[tuple[int, ...], bytes] = (), b""
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
     def new_secret(self) -> bytes:
@@ -85,7 +87,7 @@ class Flashe(Scheme):
     def use_secret(self, secret: bytes) -> bytes:
         if len(secret) != KEY_BYTES:
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
-        self._secret, self._ready = secret, {}
+        self._secret, self._ready, self._last_keys = secret, {}, ((), b"")
         # glibc gives freed blocks back to the OS until it has seen a larger one. Each piece would fault its pages in.
         np.empty(_LARGE_BLOCK, np.uint8)
         return b""
@@ -141,29 +143,29 @@ class Flashe(Scheme):
                     "use the next round_index, or generate a new key"
                 )
             _spent[owner] = _spent.get(owner, 0) | rows
-        return np.empty(packed_size(span.length, self.bits), np.uint8)
+        return roomy(packed_size(span.length, self.bits))
 
     def _masks(self, span: Span, senders: int | None) -> Masks:
         """What takes the mask off a sum of `senders`, or with None, puts it on our own upload."""
-        if (ready := self._ready.pop(_place(span, senders), None)) is not None:
+        if self._ready and (ready := self._ready.pop(_place(span, senders), None)) is not None:
             return Masks(ready=ready)
-        if span.positions is not None:
-            return Masks(ready=self._sparse_mask(span, span.positions, 1 if senders is None else -1))
-        plus, minus = (
-            dense_terms(1 << self.client, span.masking) if senders is None else dense_terms(senders, span.masking)[::-1]
-        )
-        keys = b"".join([self._key_of(span, number) for number in plus + minus])
-        return fitted(Masks(keys, len(plus), span.start), self.bits, span.length)
+        sign = 1 if senders is None else -1
+        if span.positions is None or span.covered is None:
+            terms = dense_terms(senders or 1 << self.client, span.masking)[::sign]
+            return fitted(self._keyed(span, *terms), self.bits, span.length)
+        plus, minus = sparse_terms(span.positions, span.masking)[::sign]
+        sets = np.array([where.words for where in (*plus.values(), *minus.values())])
+        ready = np.empty(span.length, self._lane)
+        aes_loops(ready).mask_at(self._keyed(span, plus, minus), sets, span.covered.words, ready)
+        return Masks(ready=ready)
 
-    def _sparse_mask(self, span: Span, positions: Mapping[int, Array], sign: int) -> Array:
-        mask = np.zeros(span.width, self._lane)
-        for number, own_sign, where in sparse_terms(positions, span.width, span.masking):
-            aes_loops(mask).mask_at(Masks(self._key_of(span, number), int(own_sign == sign), span.start), where, mask)
-        return mask[span.covered]
-
-    def _key_of(self, span: Span, number: int) -> bytes:
-        """Of F(i, j), for round i and mask j."""
-        return derive(self._secret, "mask", span.stream, span.round_index, number)
+    def _keyed(self, span: Span, plus: Collection[int], minus: Collection[int]) -> Masks:
+        """F(i, j), for round i and these masks j. The pieces of an upload share their keys."""
+        name, (last, keys) = (span.stream, span.round_index, *plus, *minus), self._last_keys
+        if name != last:
+            keys = b"".join([derive(self._secret, "mask", *name[:2], number) for number in name[2:]])
+            self._last_keys = name, keys
+        return Masks(keys, len(plus), span.start)
 
 
 def _place(span: Span, senders: int | None) -> tuple[int, int, int, int, int, int | None]:

@@ -1,13 +1,15 @@
 """Which masks are left on a sum, and what they cost (paper, sections 3.3, 3.6 and 4.1)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
 
-import numpy as np
-
-from federatedml.kernel import Array
+from federatedml.kernel import Places
 from federatedml.secureprotol.span import Masking, members
 
+Terms = Mapping[int, Places]
 
+
+@lru_cache(64)
 def dense_terms(senders: int, masking: Masking) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The masks added to a sum of these senders, and those subtracted from it.
 
@@ -20,30 +22,23 @@ def dense_terms(senders: int, masking: Masking) -> tuple[tuple[int, ...], tuple[
     return members(senders & ~after), members(after & ~senders)
 
 
-def sparse_terms(positions: Mapping[int, Array], width: int, masking: Masking) -> Iterator[tuple[int, int, Array]]:
-    """`dense_terms`, coordinate by coordinate: a mask's number, its sign, and where it remains."""
-    for client, sent in positions.items():
-        if masking is Masking.SINGLE:
-            yield client, 1, sent
-        else:
-            yield client, 1, _without(sent, positions.get(client - 1), width)
-            yield client + 1, -1, _without(sent, positions.get(client + 1), width)
+def sparse_terms(positions: Mapping[int, Places], masking: Masking) -> tuple[Terms, Terms]:
+    """`dense_terms`, coordinate by coordinate: each mask's number, and where it remains."""
+    if masking is Masking.SINGLE:
+        return positions, {}
+
+    def without(client: int, neighbour: int) -> Places:
+        return positions[client] - positions[neighbour] if neighbour in positions else positions[client]
+
+    return {j: without(j, j - 1) for j in positions}, {j + 1: without(j, j + 1) for j in positions}
 
 
-def mask_count(positions: Mapping[int, Array], width: int, masking: Masking) -> int:
+def mask_count(positions: Mapping[int, Places], masking: Masking) -> int:
     """How many masks the senders generate in all: each encrypts its own values and decrypts the sum."""
     to_encrypt = sum(map(len, positions.values())) * (1 if masking is Masking.SINGLE else 2)
-    to_decrypt = sum(len(where) for _, _, where in sparse_terms(positions, width, masking))
+    to_decrypt = sum(len(where) for terms in sparse_terms(positions, masking) for where in terms.values())
     return to_encrypt + len(positions) * to_decrypt
 
 
-def cheaper_masking(positions: Mapping[int, Array], width: int) -> Masking:
-    return min(Masking.DOUBLE, Masking.SINGLE, key=lambda masking: mask_count(positions, width, masking))
-
-
-def _without(sent: Array, neighbour: Array | None, width: int) -> Array:
-    if neighbour is None:
-        return sent
-    remains = np.ones(width, bool)
-    remains[neighbour] = False
-    return sent.compress(remains.take(sent))
+def cheaper_masking(positions: Mapping[int, Places]) -> Masking:
+    return min(Masking.DOUBLE, Masking.SINGLE, key=lambda masking: mask_count(positions, masking))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from federatedml.buffers import Buffer, roomy
 from federatedml.kernel import Array, signed_lane
 from federatedml.secureprotol.schemes._scheme import Scheme
-from federatedml.secureprotol.schemes._sealed import Buffer, Header, Sealed, expect_size
+from federatedml.secureprotol.schemes._sealed import Header, Sealed, expect_size
 from federatedml.secureprotol.span import Span, Stream, purpose
 
 
@@ -24,7 +25,7 @@ class _Cleartext(Sealed, scheme_id=0):
         return [self.body.view(np.uint8).data]
 
     def add_body(self, body: Array) -> Array:
-        return np.asarray(self.body + body)
+        return np.asarray(np.add(self.body, body, out=roomy(body.nbytes).view(body.dtype)))
 
     def widen_body(self, places: Array, length: int) -> Array:
         values = np.zeros(length, self.body.dtype)

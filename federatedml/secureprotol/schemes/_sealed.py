@@ -5,16 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
+from federatedml.buffers import Buffer
 from federatedml.errors import DataError, FormatError, KeyMismatchError
 from federatedml.kernel import Array, Masks, crc32
 from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members, purpose
-
-Buffer = bytes | bytearray | memoryview
 
 _MAGIC = b"FLSH"
 _VERSION = 1
 _FIXED = struct.Struct("<4sBBBBB8sIQQHH")
 _MAX_PARAMETERS = 4096
+_MASKINGS, _STREAMS = len(Masking), len(Stream)
 _KINDS: dict[int, type["Sealed"]] = {}
 
 
@@ -138,8 +138,8 @@ def _split(data: memoryview) -> tuple[type[Sealed], Header, memoryview]:
     for field, valid in (
         ("scheme", scheme in _KINDS),
         ("modulus", 2 <= bits <= 64),
-        ("masking", masking < len(Masking)),
-        ("stream", purpose(stream) < len(Stream)),
+        ("masking", masking < _MASKINGS),
+        ("stream", purpose(stream) < _STREAMS),
         ("length", start + length <= MAX_LENGTH and start % 8 == 0),
         ("parameters", parameters_size <= _MAX_PARAMETERS and body_start <= len(data)),
         ("participants", 0 < bitmap_size <= MAX_CLIENTS // 8 and any(data[bitmap_end - 1 : bitmap_end])),

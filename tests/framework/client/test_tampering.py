@@ -4,7 +4,6 @@ import logging
 from dataclasses import replace
 from functools import reduce
 
-import numpy as np
 import pytest
 
 from federatedml import ConfigError, IntegrityError
@@ -12,11 +11,11 @@ from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.arbiter import add
 from federatedml.framework.job import ARBITER, Site
 from federatedml.framework.wire import Here, Keys, Offer, Piece, Roll, Roster, Total, Weights, decode
-from federatedml.kernel import pack, unpack
+from federatedml.kernel import PRIME, pack, unpack
 from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Stream
-from federatedml.secureprotol.tags import PRIME
 from federatedml.secureprotol.transport import RunKey
+from tests.encoding.top import places
 from tests.framework.memory import LOST, SIZE, federate, step_of
 
 
@@ -113,10 +112,8 @@ def test_an_upload_from_another_job():
 def test_altered_positions(hidden_from_owner):
     def intercept(sender, receiver, message):
         if step_of(message) == (Total, Stream.RANGES, 2) and not (hidden_from_owner and receiver == 1):
-            moved = np.sort((decode_positions(message.positions[1], SIZE) + 1) % SIZE)
-            return replace(
-                message, positions=(message.positions[0], encode_positions(moved, SIZE), message.positions[2])
-            )
+            moved = places((decode_positions(message.positions[1], SIZE).indices() + 1) % SIZE, SIZE)
+            return replace(message, positions=(message.positions[0], encode_positions(moved), message.positions[2]))
         return None
 
     assert_caught(federate(intercept=intercept, top_percent=10, check=False))

@@ -14,6 +14,7 @@ from federatedml.kernel import summed
 from federatedml.secureprotol import Ciphertext, FlasheEncrypt, PrivacyKey
 from federatedml.secureprotol.schemes import dense_terms
 from federatedml.secureprotol.span import Masking, Span, Stream, bitmap
+from tests.encoding.top import places
 from tests.secureprotol.schemes import paper
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())
@@ -77,10 +78,10 @@ def test_masks_depend_on_the_coordinate_and_not_on_blocks_or_pieces(bits):
 
     masks = masks_of(Span(Stream.UPDATE, 7, 0, length))
     assert (masks_of(Span(Stream.UPDATE, 7, 131_072, 100)) == masks[131_072:131_172]).all()
-    places = np.array([0, 1, 32_767, 32_768, 65_535, 65_536, 65_537, length - 1])
-    sparse = masks_of(Span(Stream.UPDATE, 7, 0, length, positions={3: places}))
-    expected = [paper.mask(secret_of(key), 7, 3, d, bits, "double") % 2**bits for d in places.tolist()]
-    assert [mask % 2**bits for mask in masks[places].tolist()] == expected
+    some = np.array([0, 1, 32_767, 32_768, 65_535, 65_536, 65_537, length - 1])
+    sparse = masks_of(Span(Stream.UPDATE, 7, 0, length, positions={3: places(some, length)}))
+    expected = [paper.mask(secret_of(key), 7, 3, d, bits, "double") % 2**bits for d in some.tolist()]
+    assert [mask % 2**bits for mask in masks[some].tolist()] == expected
     assert [mask % 2**bits for mask in sparse.tolist()] == expected
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from federatedml.secureprotol.schemes import Flashe, Sealed, cheaper_masking, dense_terms
 from federatedml.secureprotol.schemes._masks import mask_count
 from federatedml.secureprotol.span import Masking, Span, Stream, bitmap
+from tests.encoding.top import places
 
 WIDTH = 40
 position_sets = st.dictionaries(st.integers(0, 7), st.sets(st.integers(0, WIDTH - 1)), min_size=1)
@@ -16,7 +17,7 @@ maskings = st.sampled_from([Masking.SINGLE, Masking.DOUBLE])
 
 
 def arrays(sets):
-    return {client: np.array(sorted(sent), np.int64) for client, sent in sorted(sets.items())}
+    return {client: places(sent, WIDTH) for client, sent in sorted(sets.items())}
 
 
 def count_by_hand(sets, masking):
@@ -42,9 +43,9 @@ def test_sparse_sums_are_right_coordinate_by_coordinate(sets, masking, precomput
         cipher = Flashe(client, bits)
         cipher.set_privacy_key(receiver.get_privacy_key())
         values = rng.integers(-1, 2, len(sent)).astype(np.int32 if bits <= 32 else np.int64)
-        expected[sent] += values
+        expected[sent.indices()] += values
         upload = cipher.seal(values, Span(Stream.UPDATE, 1, 2048, WIDTH, masking, {client: sent}))
-        uploads.append(upload.widened(everyone.covered.searchsorted(sent), everyone.length))
+        uploads.append(upload.widened(everyone.covered.indices().searchsorted(sent.indices()), everyone.length))
     if precompute:
         receiver.precompute(everyone, bitmap(sets), 2**20)
     assert (everyone.spread(receiver.open(reduce(Sealed.__add__, uploads), everyone)) == expected).all()
@@ -54,13 +55,13 @@ def test_sparse_sums_are_right_coordinate_by_coordinate(sets, masking, precomput
 @given(position_sets)
 def test_the_adaptive_choice_is_the_cheaper(sets):
     counts = {masking: count_by_hand(sets, masking) for masking in (Masking.SINGLE, Masking.DOUBLE)}
-    assert {masking: mask_count(arrays(sets), WIDTH, masking) for masking in counts} == counts
-    assert counts[cheaper_masking(arrays(sets), WIDTH)] == min(counts.values())
+    assert {masking: mask_count(arrays(sets), masking) for masking in counts} == counts
+    assert counts[cheaper_masking(arrays(sets))] == min(counts.values())
 
 
 def test_the_adaptive_choice_goes_both_ways():
-    assert cheaper_masking(arrays({client: {1, 2} for client in range(6)}), WIDTH) is Masking.DOUBLE
-    assert cheaper_masking(arrays({client: {client} for client in range(6)}), WIDTH) is Masking.SINGLE
+    assert cheaper_masking(arrays({client: {1, 2} for client in range(6)})) is Masking.DOUBLE
+    assert cheaper_masking(arrays({client: {client} for client in range(6)})) is Masking.SINGLE
 
 
 def masks_for_each_survivor(survivors, masking):
