@@ -18,7 +18,7 @@ from federatedml.kernel import Array
 from federatedml.nn.model import TorchModel
 
 _TIMEOUTS_A_ROUND = 24  # the first process may wait for the arbiter six timeouts at each of four steps
-_LOST_A_PEER = re.compile("gloo|NCCL|Connection (closed|reset)|Timed out waiting")
+_LOST_A_PEER = re.compile("gloo|NCCL|Connection (closed|reset)|Timed out waiting|pair closure")
 
 
 def is_first_process() -> bool:

@@ -1,5 +1,6 @@
 """Jobs over real brokers, one at each site, which listen on loopback only."""
 
+import multiprocessing
 import re
 import subprocess
 import time
@@ -153,7 +154,7 @@ def sent_by(broker):
 
 def test_a_100_mb_update_crosses_each_hop_about_once(brokers, tmp_path):
     """Each hop is a connection of its own, from a broker to another or to a party."""
-    counts = []
+    counts, have_first_weights = [], multiprocessing.Barrier(3, timeout=300)
 
     def client(ctx, number, emit):
         model = small_model()
@@ -161,6 +162,7 @@ def test_a_100_mb_update_crosses_each_hop_about_once(brokers, tmp_path):
 
         class Counting(SecureFedAVGClient):
             def on_federation(self, ctx, aggregator, *args, **kwargs):
+                have_first_weights.wait()
                 before = {party: sent_by(brokers[party]) for party in (number, ARBITER)}
                 super().on_federation(ctx, aggregator, *args, **kwargs)
                 emit((aggregator.last_round.bytes_up, before, {party: sent_by(brokers[party]) for party in before}))

@@ -71,7 +71,7 @@ def _meet(
     whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
     if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
         raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
-    plan.validate_every = 0 if plan.settings.privacy else roster.validate_every
+    plan.validate_every = roster.validate_every
     for number, client in enumerate(parties.clients):
         signed = statement(number, keys[number]), bytes(roster.signatures[number])
         if pinned and number != link.me and not is_signed(pinned[client.party_id], *signed):

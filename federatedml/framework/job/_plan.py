@@ -84,7 +84,9 @@ class Plan:
         return self.format.opens(round_index) or self.allows_dropouts or self._has_untrained
 
     def validates(self, round_index: int) -> bool:
-        return bool(self.validate_every) and (round_index % self.validate_every == 0 or round_index == self.rounds)
+        if self.settings.privacy or not self.validate_every:  # privacy does not cover validation rows
+            return False
+        return round_index % self.validate_every == 0 or round_index == self.rounds
 
     def masking(self, adaptive_choice: Masking = Masking.DOUBLE) -> Masking:
         if not self.settings.scheme_class.has_masks:

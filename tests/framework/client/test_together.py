@@ -90,6 +90,13 @@ def test_a_loss_that_is_not_finite_is_no_better_and_never_goes_unsaid(bad, caplo
     assert "no model can be the best" in str(scoring([bad] * 3, patience=2, check=False).errors[0])
 
 
+def test_under_privacy_no_score_is_summed_even_if_a_client_asks():
+    run = judged(2, privacy={"epsilon": 1, "delta": 1e-5, "clip": 1})
+    offers = [message for *_, data in run.network.log if isinstance(message := decode(data), Offer)]
+    assert offers
+    assert Stream.VALIDATION not in {offer.ciphertext.header.stream for offer in offers}
+
+
 def test_patience_needs_a_validation_set():
     assert "need a validation set" in str(federate(patience=2, check=False).errors[0])
 
