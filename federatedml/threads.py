@@ -11,7 +11,7 @@ from typing import TypeVar
 T = TypeVar("T")
 U = TypeVar("U")
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def cores() -> int:
@@ -19,9 +19,13 @@ def cores() -> int:
 
 
 def share_one_heap() -> None:
-    """For a process that is about to start many threads. glibc would give them heaps that each keep freed pieces."""
+    """For a process that is about to start many threads. glibc would give them heaps that each keep freed pieces.
+
+    Blocks larger than a piece stay out of it. An engine's tables are large and mostly untouched, and would pin holes.
+    """
     with suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 2**20), (_M_TRIM_THRESHOLD, 2**22)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def ordered_map(work: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
