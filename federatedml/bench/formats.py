@@ -14,6 +14,7 @@ from federatedml.workloads.examples import Split, example
 _FORMATS: dict[str, dict[str, int]] = {
     **{f"{bits} bits": {"bits": bits} for bits in (16, 8, 4)},
     "top 10%": {"top_percent": 10},
+    "rank 7, 8 bits": {"rank": 7, "bits": 8},
     **{f"rank {rank}": {"rank": rank} for rank in (4, 2, 1)},
 }
 

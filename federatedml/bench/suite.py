@@ -105,6 +105,7 @@ def federation(options: Options) -> tuple[Section, Table]:
         "FATE secure_aggregate": ("secure_aggregate", {}),
         "flashe, top 10%, not precomputed": ("flashe", {"top_percent": 10, "precompute": False}),
         "flashe, rank 4": ("flashe", {"rank": 4}),
+        "flashe, rank 7, 8 bits": ("flashe", {"rank": 7, "bits": 8}),
     }
     figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 11))
     floor = spread([aes_floor(options.parameters) for _ in range(options.repeats)])

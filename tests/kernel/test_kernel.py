@@ -192,11 +192,12 @@ def test_long_numbers(bits, span, shared, seed):
     both("join_digits", values, rng.integers(-(2**31), 2**31, 50 * digits, np.int32), bits, digits)
 
 
-@given(st.integers(1, 5), st.integers(1, 9), st.sampled_from([1, 7, 1025]), seeds)
+@given(st.integers(1, 5), st.integers(1, 9), st.sampled_from([1, 7, 64, 1025]), seeds)
 def test_products_of_factors(rank, rows, columns, seed):
     left, right = np.split(np.random.default_rng(seed).standard_normal((rank, rows + columns), np.float32), [rows], 1)
-    product = both("outer_sum", np.zeros((rows, columns), np.float32), left.copy(), right.copy(), rank)
+    product = both("outer_sum", np.zeros((rows, columns), np.float32), left.copy(), right.copy(), rank, None)
     np.testing.assert_allclose(product, left.T @ right, atol=1e-5)
+    assert (both("outer_sum", product, left.copy(), right.copy(), rank, 2 * product) == product).all()
 
 
 @given(lengths, seeds)
@@ -263,7 +264,8 @@ def test_sizes_that_do_not_fit_are_refused():
         ("tag", longs, longs[:7], Masks(bytes(32)), 1, b"", bytearray(8)),
         ("tag", longs, longs, none, 1, b"", bytearray(8)),
         ("narrow", longs, longs[:1], ints[:7]),
-        ("outer_sum", floats, floats, 2, floats.copy()),
+        ("outer_sum", floats, floats, 2, None, floats.copy()),
+        ("outer_sum", floats[:1], floats, 1, floats[:7], floats.copy()),
         ("fold_crc", bytes(65), 0, bytearray(64)),
     ]:
         with pytest.raises(ValueError, match="sizes do not fit"):

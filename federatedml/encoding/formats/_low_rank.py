@@ -28,9 +28,10 @@ class _Matrix(NamedTuple):
         matrix = flat[self.part].reshape(self.rows, self.columns)
         return matrix if self.rows <= self.columns else matrix.T
 
-    def fill(self, flat: Array, short: Array, long: Array) -> None:
+    def fill(self, flat: Array, short: Array, long: Array, taken_from: Array | None = None) -> None:
         left, right = (short, long) if self.rows <= self.columns else (long, short)
-        loops(flat).outer_sum(left, right, len(left), flat[self.part].reshape(self.rows, self.columns))
+        whole = None if taken_from is None else taken_from[self.part]
+        loops(flat).outer_sum(left, right, len(left), whole, flat[self.part].reshape(self.rows, self.columns))
 
 
 def has_matrices(layout: Layout, rank: int) -> bool:
@@ -74,8 +75,7 @@ class LowRank(Format):
 
         remembered = {}
         for matrix, basis, projection, mean in zip(self._matrices, bases, projections, means, strict=False):
-            matrix.fill(update.held_back, basis, projection)
-            np.subtract(update.values[matrix.part], update.held_back[matrix.part], out=update.held_back[matrix.part])
+            matrix.fill(update.held_back, basis, projection, taken_from=update.values)
             matrix.fill(update.values, basis, mean)
             remembered[self._key(matrix)] = self._next_guess(matrix, mean)
         for part, mean in zip(self._whole, means[len(bases) :], strict=True):

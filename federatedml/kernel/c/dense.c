@@ -152,18 +152,6 @@ VECTORIZED static void run_narrow(const u64 *values, size length, u64 *seen, u32
     *seen = all;
 }
 
-/* Rank-one terms are added in order, and each product is rounded, so that every machine gets the same bits. */
-VECTORIZED static void run_outer_sum(const f32 *left, const f32 *right, size rank, size rows, size columns, f32 *out) {
-    EACH(row, rows) TILES(at, n, columns) {
-        f32 *restrict tile = out + row * columns + at;
-        EACH(i, n) tile[i] = left[row] * right[at + i];
-        for (size k = 1; k < rank; k++) {
-            float factor = left[k * rows + row];
-            EACH(i, n) tile[i] += factor * right[k * columns + at + i];
-        }
-    }
-}
-
 /* ---- Python ---- */
 
 static int segments_fit(const Py_buffer *ends, const Py_buffer *per_segment, const Py_buffer *values) {
@@ -281,16 +269,7 @@ FUNCTION(narrow) {
     RUN_IF(b[1].len == 8 && b[0].len == 2 * b[2].len, run_narrow(b[0].buf, b[0].len / 8, b[1].buf, b[2].buf));
 }
 
-FUNCTION(outer_sum) {
-    Py_buffer b[3];
-    size rank, values;
-    PARSE("y*y*nw*", &b[0], &b[1], &rank, &b[2]);
-    size rows = rank > 0 ? b[0].len / 4 / rank : 0, columns = rank > 0 ? b[1].len / 4 / rank : 0;
-    RUN_IF(rank > 0 && !__builtin_mul_overflow(rows, columns, &values) && values == b[2].len / 4,
-           run_outer_sum(b[0].buf, b[1].buf, rank, rows, columns, b[2].buf));
-}
-
 PyMethodDef dense_methods[] = {
     METHOD(peaks),           METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
     METHOD(unpack_and_mask), METHOD(add_packed), METHOD(seal_floats), METHOD(open_floats), METHOD(narrow),
-    METHOD(outer_sum),       METHOD(unpack_wide), {NULL, NULL, 0, NULL}};
+    METHOD(unpack_wide),     {NULL, NULL, 0, NULL}};

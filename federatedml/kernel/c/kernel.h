@@ -62,7 +62,7 @@ void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile);
 /* ---- Python ---- */
 
 extern PyMethodDef aes_methods[], dense_methods[], sparse_methods[], place_methods[];
-extern PyMethodDef figure_methods[], checksum_methods[];
+extern PyMethodDef factor_methods[], figure_methods[], checksum_methods[];
 
 #define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}

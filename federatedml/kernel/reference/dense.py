@@ -121,11 +121,13 @@ def narrow(values: Array, seen: Array, out: Array) -> None:
     seen[0], out[:] = np.bitwise_or.reduce(values), values
 
 
-def outer_sum(left: Array, right: Array, rank: int, out: Array) -> None:
-    """left.T @ right, rounded in one order on every machine, which BLAS does not promise."""
+def outer_sum(left: Array, right: Array, rank: int, whole: Array | None, out: Array) -> None:
+    """left.T @ right, rounded in one order on every machine, which BLAS does not promise. Or `whole` less that."""
     np.multiply.outer(left[0], right[0], out=out)
     for k in range(1, rank):
         out += np.multiply.outer(left[k], right[k])
+    if whole is not None:
+        np.subtract(whole.reshape(out.shape), out, out=out)
 
 
 def _mask_blocks(masks: Masks, bits: int, length: int) -> Iterator[tuple[int, Array]]:
