@@ -17,7 +17,7 @@ import torch
 from fate.arch import Context
 from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
-from federatedml.bench.timing import spread
+from federatedml.bench.timing import aes_floor, spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
 from federatedml.framework.wire import Link, ReliableChannel
@@ -34,17 +34,18 @@ _DEADLINE = 1800
 def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: int, rounds: int) -> dict[str, Any]:
     """A step lasts from when all clients have trained until the last holds the new model.
 
-    The contenders take turns in one set of processes, after a round each to warm up.
+    The contenders take turns in one set of processes, after a round each to warm up. After each turn the
+    arbiter times the `floor`, while the clients wait.
     """
     barrier = _barrier(clients)
 
-    def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[tuple[float, float, float]]]:
+    def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[Any]]:
         model = _model(parameters if party != ARBITER else 1)
         steps = {
             name: _step(ctx.sub_ctx(f"contender{index}"), party, model, *contenders[name], rounds + 1)
             for index, name in enumerate(contenders)
         }
-        times: dict[str, list[tuple[float, float, float]]] = {name: [] for name in steps}
+        times: dict[str, list[Any]] = {name: [] for name in (*steps, "floor")}
         for index in range(rounds + 1):
             for name, step in steps.items():
                 _train(model)
@@ -53,10 +54,13 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
                 step(index)
                 times[name].append((started, time.monotonic(), time.thread_time() - cpu))
                 barrier.wait()
+                if party == ARBITER:
+                    times["floor"].append(aes_floor(parameters))
+                barrier.wait()
         return times
 
     results = _run(clients, main)
-    summary = {}
+    summary: dict[str, Any] = {"floor": spread(results[ARBITER]["floor"])}
     for name in contenders:
         each_round = list(zip(*(results[client][name][1:] for client in range(clients)), strict=True))
         summary[name] = {

@@ -108,7 +108,7 @@ def federation(options: Options) -> tuple[Section, Table]:
         "flashe, rank 7, 8 bits": ("flashe", {"rank": 7, "bits": 8}),
     }
     figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 11))
-    floor = spread([aes_floor(options.parameters) for _ in range(options.repeats)])
+    floor = figures.pop("floor")
     rows = [
         [
             name,

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+_MARKERS = "osDP^v<>"
 _DASHES = ("-", "--", ":")
 
 Series = Mapping[str, tuple[Sequence[float], Sequence[float]]]
@@ -32,7 +33,7 @@ def points(panels: Mapping[str, Mapping[str, tuple[float, float]]], x_label: str
     figure = _figure(len(panels))
     for axes, named in _panels(figure, panels):
         for index, (name, (x, y)) in enumerate(named.items()):
-            axes.plot(x, y, "osD^v<>"[index], label=name, color=_COLOURS[index % len(_COLOURS)])
+            axes.plot(x, y, _MARKERS[index % len(_MARKERS)], label=name, color=_COLOURS[index % len(_COLOURS)])
         axes.set(xlabel=x_label, ylabel=y_label, xscale="log")
     return _svg(figure)
 

@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from federatedml import ConfigError
+from federatedml.bench import formats
 from federatedml.bench._federated import measure_frozen, measure_memory
 from federatedml.bench.paper._ciphers import crossover
 from federatedml.bench.paper.cost import Assumptions
@@ -54,6 +55,12 @@ def test_the_projection_gives_the_papers_cost_from_the_papers_round():
     )
     with pytest.raises(ConfigError, match="did you mean 'gigabyte'"):
         Assumptions.of({"gigabytes": 1}, {})
+
+
+def test_the_figure_has_a_point_for_every_format():
+    rows = {name: {"up": 1, "down": 1, "accuracy": [0.5]} for name in formats._FORMATS}
+    svg = formats.figure_of({"cnn": rows}).decode()
+    assert [name for name in rows if name not in svg] == []
 
 
 def test_crossover():

@@ -53,7 +53,7 @@ class Allowance:
 class Outgoing:
     """Holds one copy of a message, however many peers it is for: in memory, or else in a mapped file with no name."""
 
-    def __init__(self, budget: int = 2**23) -> None:
+    def __init__(self, budget: int = 5 * 2**20) -> None:
         self._budget = budget
         self._in_memory: WeakValueDictionary[int, Array] = WeakValueDictionary()
         self._last: tuple[Buffer, Buffer] | None = None
