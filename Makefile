@@ -2,6 +2,7 @@ BIN := .venv/bin
 READY := .venv/installed
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SCHEME ?= flashe
+WITH_SEAL := tests/secureprotol tests/framework tests/release
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
@@ -29,8 +30,11 @@ test-extras: $(READY)
 extras-on-flow:
 	$(BIN)/pytest -q -m extras tests/deploy/test_sites.py tests/deploy/test_flow.py
 
+# The link's thousands of threads, and two libraries' copies of SEAL, each get a process of their own.
 extras-off-flow: pyfhel sanitize
-	$(BIN)/pytest -q -m extras --ignore tests/deploy/test_flow.py --ignore tests/deploy/test_sites.py
+	$(BIN)/pytest -q -m extras tests/framework/wire
+	$(BIN)/pytest -q -m extras $(WITH_SEAL) --ignore tests/framework/wire
+	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) tests/deploy/test_flow.py tests/deploy/test_sites.py)
 
 lint: $(READY)
 	$(BIN)/ruff check

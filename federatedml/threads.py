@@ -1,6 +1,7 @@
 """What threads need: a count of cores, a heap, and an ordered map for work that releases the GIL."""
 
 import ctypes
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +19,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def share_one_heap() -> None:
     """For a process that is about to start many threads. glibc would give them heaps that each keep freed pieces.
 
