@@ -3,8 +3,8 @@
 import platform
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -37,13 +37,18 @@ class Stopwatch:
 
     def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._clock = clock
+        self._clock, self._running = clock, list[tuple[str, float]]()
 
-    @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        started = self._clock()
-        yield
-        self.seconds[name] += self._clock() - started
+    def __call__(self, name: str) -> "Stopwatch":
+        self._name = name
+        return self
+
+    def __enter__(self) -> None:
+        self._running.append((self._name, self._clock()))
+
+    def __exit__(self, *error: object) -> None:
+        now, (name, started) = self._clock(), self._running.pop()
+        self.seconds[name] += now - started
 
 
 def aes_floor(parameters: int) -> float:

@@ -26,13 +26,12 @@ class WideCode:
     def encode(self, values: ArrayLike, share: Array | None = None) -> Array:
         """Magnitudes round up, so that a sum of bounds is a bound, and a sum of positive values is positive."""
         floats = np.asarray(values, np.float64).ravel()
-        if not (magnitudes := np.abs(floats)).max(initial=0) < self._limit:
-            raise DataError("the loss is NaN or too large: training diverged, so lower the learning rate")
-        whole = np.copysign(np.ceil(magnitudes / self._unit), floats)
         digits = np.empty(len(floats) * self.digits, self._lane)
-        loops(digits).split_digits(whole, share, self.bits, self.digits, digits)
+        if not loops(digits).split_digits(floats, self._unit, self._limit, share, self.bits, self.digits, digits):
+            raise DataError("the loss is NaN or too large: training diverged, so lower the learning rate")
         return digits
 
     def decode(self, digits: Array) -> Array:
-        loops(digits).join_digits(digits, self.bits, self.digits, total := np.empty(len(digits) // self.digits))
-        return total * self._unit
+        total = np.empty(len(digits) // self.digits)
+        loops(digits).join_digits(digits, self._unit, self.bits, self.digits, total)
+        return total

@@ -49,11 +49,10 @@ class Layout:
 
     def peaks(self, update: Array) -> Array:
         """Each segment's largest magnitude. It refuses an update that would poison the model."""
-        peaks = np.empty(len(self.ends), update.dtype)
-        loops(update).peaks(update, self.ends, peaks)
-        if not (usable := peaks < LARGEST).all():
-            segment = int(usable.argmin())
+        peaks = np.empty(len(self.ends))
+        if not loops(update).peaks(update, self.ends, peaks) < LARGEST:
+            segment = int((peaks < LARGEST).argmin())
             fault = f"values above {LARGEST:.0e}" if np.isfinite(peaks[segment]) else "NaN or infinity"
             name = self.tensors[self.owners[segment]].name
             raise DataError(f"the update of {name} holds {fault}: training diverged, so lower the learning rate")
-        return peaks.astype(np.float64)
+        return peaks

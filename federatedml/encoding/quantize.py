@@ -6,7 +6,7 @@ import numpy as np
 
 from federatedml.buffers import roomy
 from federatedml.encoding.layout import Layout
-from federatedml.kernel import ROW, Array, Source, Target, signed_lane
+from federatedml.kernel import ROW, Array, Source, Target, loops, signed_lane
 from federatedml.secureprotol.prf import private_random
 
 
@@ -44,9 +44,9 @@ class Quantizer:
     ) -> None:
         self._layout = layout
         self._bits = width = modulus_bits(bits, clients)
-        self._steps = ranges / ((2 ** (width - 1) - 1 - clients) * (1 - 2**-20))  # with room for float error
-        scales = np.divide(weight, self._steps, out=np.zeros_like(ranges), where=ranges > 0)
-        self._scales = scales.astype(layout.dtype)
+        levels = (2 ** (width - 1) - 1 - clients) * (1 - 2**-20)  # with room for float error
+        self._steps, self._scales = np.empty(len(ranges)), np.empty(len(ranges), layout.dtype)
+        loops(self._scales).grid(np.ascontiguousarray(ranges, np.float64), levels, weight, self._steps, self._scales)
         self._seeded = None if seed is None else np.random.PCG64(seed).random_raw(ROW // 4).view(np.uint16)
 
     def encode(self, update: Array, start: int) -> Array:

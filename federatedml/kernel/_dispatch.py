@@ -14,7 +14,7 @@ import numpy as np
 
 from federatedml.buffers import Buffer
 from federatedml.kernel import reference
-from federatedml.kernel.reference.dense import lane, packed_size, signed_lane
+from federatedml.kernel.reference.dense import ROW, lane, packed_size, signed_lane
 from federatedml.kernel.reference.masks import Array, Masks
 
 logger = logging.getLogger(__name__)
@@ -64,11 +64,13 @@ def held_to_aes_ni() -> Iterator[None]:
 
 
 def _agrees(module: ModuleType) -> bool:
-    masks, outputs = Masks(bytes(range(64)), 1, 4 * (2**32 - 100)), np.zeros((2, 2084), "<u4")
-    places = np.full((2, 1), 2**64 - 1, "<u8")
+    masks, outputs = Masks(bytes(range(64)), 1, 4 * (2**32 - 100)), np.zeros((2, 5 * ROW + 36), "<u4")
+    sets = np.array([[[2**64 - 1], [5]], [[6], [2**63]]], "<u8")  # many places, and few
     for each, out in zip((module, reference), outputs, strict=True):
         each.sum_masks(masks, out)
-        each.mask_at(masks, places, places[0], out[:64])
+        each.mask_at(masks, sets, sets[0, 0], out[:64])
+        zeros = np.zeros(packed_size(3 * ROW, 20), np.uint8), np.array([3 * ROW]), np.ones(1, "<f4")
+        each.open_floats(*zeros, None, bytearray(), masks._replace(start=2**35 - ROW), 20, out[-3 * ROW :].view("<f4"))
     return np.array_equal(*outputs)
 
 

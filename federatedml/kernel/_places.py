@@ -12,14 +12,16 @@ class Places:
 
     def __init__(self, words: Array, size: int) -> None:
         self.words, self.size = words, size
+        self._count: int | None = None
 
     @classmethod
     def flagged(cls, flags: Array) -> "Places":
         return cls(words_of(flags), len(flags))
 
     def __len__(self) -> int:
-        count: int = loops().count_places(self.words)
-        return count
+        if self._count is None:
+            self._count = int(loops().count_places(self.words))
+        return self._count
 
     def __or__(self, other: "Places") -> "Places":
         return Places(self.words | other.words, self.size)

@@ -29,11 +29,26 @@ RELEASED = [
 
 
 def both(name, out, *arguments):
-    results = [out.copy(), out.copy()]
+    results, returned = [out.copy(), out.copy()], []
     for module, result in zip((reference, native), results, strict=True):
-        getattr(module, name)(*arguments, result)
-    assert bytes(results[0]) == bytes(results[1])
+        returned.append(getattr(module, name)(*arguments, result))
+    assert (bytes(results[0]), returned[0]) == (bytes(results[1]), returned[1])
     return results[0]
+
+
+@pytest.fixture(params=PATHS)
+def each_path(request):
+    native.use_aes(_dispatch.AES_PATHS[request.param])
+    yield
+    native.use_aes(IN_USE)
+
+
+def there_and_back(module, values, ends, scales, dither, weights, masks, bits):
+    packed, out = np.zeros(packed_size(len(values), bits), np.uint8), np.zeros_like(values)
+    sums = np.zeros((2, -(-len(values) // ROW), 2), np.int64)
+    module.seal_floats(values, ends, scales, dither, weights, sums[0], masks, bits, packed)
+    module.open_floats(packed, ends, scales, weights, sums[1], masks._replace(keys=masks.keys[::-1]), bits, out)
+    return packed.tobytes() + out.tobytes() + sums.tobytes()
 
 
 def segmented(rng, length):
@@ -48,27 +63,38 @@ def some_masks(rng, length=None):
     return Masks(rng.bytes(32 * count), int(rng.integers(count + 1)), start, ready)
 
 
-def test_each_path_that_this_processor_has_gives_pycryptodomes_keystream():
+def test_every_path_that_this_processor_has_is_found():
     with open("/proc/cpuinfo") as file:
         flags = set(file.read().split()) if os.uname().machine == "x86_64" else set()
-    needs = {"vaes-512": {"vaes", "avx512f"}, "vaes-256": {"vaes", "avx2"}, "aes-ni": {"aes"}}
+    needs = {"vaes-512": {"vaes", "avx512vl"}, "vaes-256": {"vaes", "avx2"}, "aes-ni": {"aes"}}
     assert [name for name in needs if needs[name] <= flags] == PATHS
     assert aes_path() == next(iter(PATHS), None)
-    try:
-        for name in PATHS:
-            native.use_aes(_dispatch.AES_PATHS[name])
-            for length in (1, 3, 4, 31, 32, 33, 127, 129, 1023, 1024, 1025, 5000):
-                rng = np.random.default_rng(length)
-                masks = Masks(rng.bytes(96), 2, 4 * (2**32 - 9))
-                both("sum_masks", np.zeros(length, np.uint32), masks)
-                both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
-                sets = np.array([Places.flagged(rng.random(length) < share).words for share in (0.1, 0.5, 1, 0.9)])
-                both("mask_at", np.ones(native.count_places(sets[3]), np.uint32), masks, sets[:3], sets[3])
-                extremes = np.append(rng.integers(-(2**63), 2**63, 50), [-(2**63), 2**63 - 1, -1])
-                product = extremes, rng.permutation(extremes).view(np.uint64)
-                both("tag", bytearray(8), *product, Masks(rng.bytes(32)), 2**36 - length, rng.bytes(1 + length // 8))
-    finally:
-        native.use_aes(IN_USE)
+
+
+def test_each_path_gives_pycryptodomes_keystream(each_path):
+    for length in (1, 3, 4, 31, 32, 33, 127, 129, 1023, 1024, 1025, 5000, 9000):
+        rng = np.random.default_rng(length)
+        masks, one = Masks(rng.bytes(96), 2, 4 * (2**32 - 9)), Masks(rng.bytes(32), 1, 4 * length)
+        both("sum_masks", np.zeros(length, np.uint32), masks)
+        both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
+        both("tag_weights", np.zeros(length, np.int32), one, 1 + length % 31)
+        shares = 0.02, 0.03, 0.05, 0.05, 0.5, 1, 0.9  # below, at and above where a whole keystream is made
+        sets = np.array([Places.flagged(rng.random(length) < share).words for share in shares])
+        both("mask_at", np.ones(native.count_places(sets[6]), np.uint32), masks, sets[:6].reshape(3, 2, -1), sets[6])
+        extremes = np.append(rng.integers(-(2**63), 2**63, length), [-(2**63), 2**63 - 1, -1])
+        tagged = extremes, one, 2**36 - length, rng.bytes(1 + length // 8)
+        assert native.tag(*tagged) == reference.tag(*tagged)
+
+
+@pytest.mark.parametrize("bits", range(2, 33))
+def test_the_usual_round_on_each_path(each_path, bits):
+    """It has a loop of its own, whose shortcut depends on which bytes of the counters change."""
+    rng = np.random.default_rng(bits)
+    for start in (0, ROW + 4, *(4 * 256**place - 2 * ROW for place in range(2, 8))):
+        length = int(rng.choice([4 * ROW, rng.integers(3 * ROW, 9 * ROW)]))
+        weights = rng.integers(0, 2**22, (2, ROW), np.int32) if rng.random() < 0.7 else None
+        given = *segmented(rng, length), rng.integers(0, 2**16, ROW, np.uint16), weights, Masks(rng.bytes(64), 1, start)
+        assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
 def test_the_reference_is_aes_256_of_little_endian_counters():
@@ -111,7 +137,9 @@ def test_packing(bits):
 def test_floats(length, seed):
     rng = np.random.default_rng(seed)
     values, ends, scales = segmented(rng, length)
-    both("peaks", scales, values, ends)
+    ranges = both("peaks", np.zeros(len(ends)), values, ends) * (rng.random(len(ends)) < 0.8)
+    both("grid", scales, ranges, 2**19 - 11.5, rng.random(), steps := np.zeros_like(ranges))
+    assert (steps == ranges / (2**19 - 11.5)).all()
     dither = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16)
     integers = both("quantize", np.zeros(length, np.int32), values, ends, scales, dither)
     both("dequantize", values, integers * 997, ends, scales)
@@ -122,14 +150,8 @@ def test_the_fused_loops(length, bits, tagged, seed):
     rng = np.random.default_rng(seed)
     (values, ends, scales), masks = segmented(rng, length), some_masks(rng, length)
     weights = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None
-    dither, results = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16), []
-    for module in (reference, native):
-        packed, out = np.zeros(packed_size(length, bits), np.uint8), np.zeros(length, np.float32)
-        sums = np.zeros((2, -(-length // ROW), 2), np.int64)
-        module.seal_floats(values, ends, scales, dither, weights, sums[0], masks, bits, packed)
-        module.open_floats(packed, ends, scales, weights, sums[1], masks, bits, out)
-        results.append(packed.tobytes() + out.tobytes() + sums.tobytes())
-    assert results[0] == results[1]
+    given = values, ends, scales, rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16), weights, masks
+    assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
 @given(lengths, seeds)
@@ -185,11 +207,15 @@ def test_gaps_even_of_a_wrong_count(size, low_bits, excess, seed):
 @given(st.integers(2, 32), st.sampled_from([144, 288]), st.booleans(), seeds)
 def test_long_numbers(bits, span, shared, seed):
     rng, digits = np.random.default_rng(seed), -(-span // bits)
-    values = np.ceil(rng.standard_normal(50) * 2.0 ** rng.integers(-2, span - 6, 50))
-    share = rng.integers(-(2**42), 2**42, 50 * digits) if shared else None
-    split = both("split_digits", np.zeros(50 * digits, np.int32), values, share, bits, digits)
-    assert shared or (both("join_digits", values, split, bits, digits) == values).all()
-    both("join_digits", values, rng.integers(-(2**31), 2**31, 50 * digits, np.int32), bits, digits)
+    unit, values = 2.0**-40, rng.standard_normal(50) * 2.0 ** rng.integers(-42, span - 46, 50)
+    share, blank = rng.integers(-(2**42), 2**42, 50 * digits) if shared else None, np.zeros(50 * digits, np.int32)
+    split = both("split_digits", blank, values, unit, np.inf, share, bits, digits)
+    rounded_up = np.copysign(np.ceil(np.abs(values) / unit), values) * unit
+    assert shared or (both("join_digits", values, split, unit, bits, digits) == rounded_up).all()
+    both("join_digits", values, rng.integers(-(2**31), 2**31, 50 * digits, np.int32), unit, bits, digits)
+    for refused in (-8.0, 8.0, np.nan):
+        assert native.split_digits(np.full(50, refused), unit, 8.0, share, bits, digits, blank) is False
+        both("split_digits", blank, np.append(np.zeros(49), refused), unit, 8.0, share, bits, digits)
 
 
 @given(st.integers(1, 5), st.integers(1, 9), st.sampled_from([1, 7, 64, 1025]), seeds)
@@ -213,9 +239,9 @@ def test_narrowing_and_checksums(length, seed):
 
 @pytest.mark.parametrize("module", [reference, native])
 def test_peaks_show_nan_and_infinity(module):
-    peaks = np.zeros(3, np.float32)
-    module.peaks(np.array([1, np.nan, 3, -np.inf, 0, -2], np.float32), np.array([3, 4, 6]), peaks)
-    np.testing.assert_equal(peaks, [np.nan, np.inf, 2])
+    peaks = np.zeros(3)
+    largest = module.peaks(np.array([1, np.nan, 3, -np.inf, 0, -2], np.float32), np.array([3, 4, 6]), peaks)
+    np.testing.assert_equal([*peaks, largest], [np.nan, np.inf, 2, np.nan])
 
 
 @given(lengths, seeds)
@@ -232,8 +258,9 @@ def test_sizes_that_do_not_fit_are_refused():
     floats, ints, packed, none = np.zeros(8, np.float32), np.zeros(8, np.int32), np.zeros(20, np.uint8), Masks()
     longs = np.zeros(8, np.int64)
     for name, *arguments in [
-        ("peaks", floats, np.array([9]), floats[:1]),
-        ("peaks", floats, np.array([9, 8]), floats[:2]),
+        ("peaks", floats, np.array([9]), longs[:1]),
+        ("peaks", floats, np.array([9, 8]), longs[:2]),
+        ("grid", longs, 1.0, 1.0, longs.copy(), floats[:7]),
         ("quantize", floats, np.array([8]), floats[:1], floats[:3], ints),
         ("dequantize", ints, np.array([8]), floats[:1], floats[:7]),
         ("mask_and_pack", ints, Masks(ready=ints[:7]), 20, packed),
@@ -259,10 +286,10 @@ def test_sizes_that_do_not_fit_are_refused():
         ("split_gaps", np.array([0, 1]), 0, ints[:1], longs[:1]),
         ("keep_largest", floats, 9, floats.copy(), np.zeros(8, bool)),
         ("add_gaps", longs, ints, 32, longs.copy()),
-        ("split_digits", longs, None, 16, 2, ints),
-        ("join_digits", ints, 16, 2, longs),
-        ("tag", longs, longs[:7], Masks(bytes(32)), 1, b"", bytearray(8)),
-        ("tag", longs, longs, none, 1, b"", bytearray(8)),
+        ("split_digits", longs, 1.0, 1.0, None, 16, 2, ints),
+        ("join_digits", ints, 1.0, 16, 2, longs),
+        ("tag_weights", none, 22, ints),
+        ("tag", longs, none, 1, b""),
         ("narrow", longs, longs[:1], ints[:7]),
         ("outer_sum", floats, floats, 2, None, floats.copy()),
         ("outer_sum", floats[:1], floats, 1, floats[:7], floats.copy()),
@@ -287,7 +314,7 @@ update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
 values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).source(update, 0)
 cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
-tagger = Tagger(bytes(32), 20, layout.size)
+tagger = Tagger(bytes(32), 20)
 rows = RowSums.blank(tagger.weights, layout.size)
 sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
 blinded, _ = Blinds([b"a"], [b"b"]).on(sealed, tag)

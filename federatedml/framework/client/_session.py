@@ -1,7 +1,6 @@
 """A client's secrets for one run, and what it does with them: seal, open and remember."""
 
 import hashlib
-import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
@@ -15,7 +14,7 @@ from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import derive
 from federatedml.secureprotol.schemes import PIECE_BYTES, Scheme
-from federatedml.secureprotol.span import Span, Stream, purpose
+from federatedml.secureprotol.span import Span
 from federatedml.secureprotol.tags import Tagger
 from federatedml.secureprotol.transport import lock, unlock
 
@@ -62,7 +61,6 @@ class Session:
         self._past = hashlib.sha256()  # of the history
         self._secret, self._pairs = secret, pairs
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
-        self._lock = threading.Lock()
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         """Under the shared key alone. A `Cover` adds what hides it from the key's other holders."""
@@ -156,9 +154,7 @@ class Session:
         if not self.plan.verifies:
             return None
         name = self.transcript, span.stream, span.round_index
-        with self._lock:
-            if name not in self._taggers:
-                key = derive(self._secret, "tag", span.stream, span.round_index, self.transcript)
-                widest = self.plan.piece_width if purpose(span.stream) in (Stream.UPDATE, Stream.EXACT) else span.width
-                self._taggers[name] = Tagger(key, self.plan.modulus_bits, widest)
-            return self._taggers[name]
+        if (tagger := self._taggers.get(name)) is None:  # two threads may each make it, alike
+            key = derive(self._secret, "tag", span.stream, span.round_index, self.transcript)
+            tagger = self._taggers[name] = Tagger(key, self.plan.modulus_bits)
+        return tagger

@@ -1,18 +1,17 @@
 /* AES-256 over counters, on the processor's own instructions. There is no software AES here: where there are none,
  * or until `use_aes` has picked some, any call with a key is refused. */
-#include "kernel.h"
+#include "aes.h"
 
-typedef void keystream_loop(const schedule *keys, int sign, uint64_t block, size blocks, uint32_t *tile,
+typedef enum { SUBTRACT = -1, ENCRYPT, ADD, WRITE } use; /* ENCRYPT takes the tile itself, in place of counters */
+typedef void keystream_loop(const schedule *keys, use how, uint64_t block, size blocks, uint32_t *tile,
                             uintptr_t ahead);
 static keystream_loop *chosen;
+int aes_width;
 
 #ifdef __x86_64__
 #include <cpuid.h>
-#include <immintrin.h>
 
 #define AES_NI __attribute__((target("aes")))
-#define ROUND_KEY(keys, round) _mm_loadu_si128((const __m128i *)(keys)->bytes[round])
-#define ABREAST 8 /* registers, which is as many as the instruction's latency can hide */
 
 /* FIPS 197, section 5.2: each word is the one before it, XORed into the word eight back. */
 #define EXPAND(round, constant, word)                                                           \
@@ -30,42 +29,36 @@ AES_NI static void expand(const u8 *key, schedule *keys) {
     EXPAND(14, 64, 0xff);
 }
 
-/* One loop for every width of register. It may run on past `blocks`, but never past a tile.
- * With no sign, it encrypts the tile itself. */
-#define KEYSTREAM_LOOP(name, features, vector, broadcast, round, last_round)                           \
-    __attribute__((target(features))) static void name(const schedule *keys, int sign, uint64_t block, \
-                                                       size blocks, uint32_t *tile, uintptr_t ahead) { \
-        typedef uint32_t lanes __attribute__((vector_size(sizeof(vector)), may_alias));                \
-        enum { WIDTH = sizeof(vector) / 16 };                                                          \
+/* One loop for every width of register. It may run on past `blocks`, but never past a tile. */
+#define KEYSTREAM_LOOP(width, features, vector, broadcast, round, last_round)                          \
+    __attribute__((target(features))) static void at_##width(const schedule *keys, use how,            \
+                                      uint64_t block, size blocks, uint32_t *tile, uintptr_t ahead) {  \
+        LANES(vector);                                                                                 \
         vector counters = {0}, step = {0}, state[ABREAST];                                             \
         EACH(w, WIDTH) counters[2 * w] = (long long)(block + w), step[2 * w] = WIDTH;                  \
         for (lanes *out = (lanes *)tile; blocks > 0; blocks -= ABREAST * WIDTH, out += ABREAST) {      \
             if (ahead) EACH(line, 2 * WIDTH) __builtin_prefetch((void *)ahead), ahead += 64;           \
             vector key = broadcast(ROUND_KEY(keys, 0));                                                \
-            if (sign) EACH(j, ABREAST) state[j] = counters ^ key, counters += step;                    \
+            if (how != ENCRYPT) EACH(j, ABREAST) state[j] = counters ^ key, counters += step;          \
             else EACH(j, ABREAST) state[j] = (vector)out[j] ^ key;                                     \
-            _Pragma("GCC unroll 13") for (int r = 1; r < 14; r++) {                                    \
+            UNROLLED for (int r = 1; r < 14; r++) {                                                    \
                 key = broadcast(ROUND_KEY(keys, r));                                                   \
                 EACH(j, ABREAST) state[j] = round(state[j], key);                                      \
             }                                                                                          \
             key = broadcast(ROUND_KEY(keys, 14));                                                      \
-            if (sign > 0) EACH(j, ABREAST) out[j] += (lanes)last_round(state[j], key);                 \
-            else if (sign) EACH(j, ABREAST) out[j] -= (lanes)last_round(state[j], key);                \
+            if (how == ADD) EACH(j, ABREAST) out[j] += (lanes)last_round(state[j], key);               \
+            else if (how == SUBTRACT) EACH(j, ABREAST) out[j] -= (lanes)last_round(state[j], key);     \
             else EACH(j, ABREAST) out[j] = (lanes)last_round(state[j], key);                           \
         }                                                                                              \
     }
 
-KEYSTREAM_LOOP(at_128, "aes", __m128i, , _mm_aesenc_si128, _mm_aesenclast_si128)
-KEYSTREAM_LOOP(at_256, "aes,vaes,avx2", __m256i, _mm256_broadcastsi128_si256, _mm256_aesenc_epi128,
-               _mm256_aesenclast_epi128)
-KEYSTREAM_LOOP(at_512, "aes,vaes,avx512f", __m512i, _mm512_broadcast_i32x4, _mm512_aesenc_epi128,
-               _mm512_aesenclast_epi128)
+EACH_AES_PATH(KEYSTREAM_LOOP)
 
 static keystream_loop *loop_of(int width) {
     unsigned a, b, c = 0, d;
     int has_vaes = __get_cpuid_count(7, 0, &a, &b, &c, &d) && c & bit_VAES;
     if (!__builtin_cpu_supports("aes")) return NULL;
-    if (width == 512 && has_vaes && __builtin_cpu_supports("avx512f")) return at_512;
+    if (width == 512 && has_vaes && __builtin_cpu_supports("avx512vl")) return at_512;
     if (width == 256 && has_vaes && __builtin_cpu_supports("avx2")) return at_256;
     return width == 128 ? at_128 : NULL;
 }
@@ -83,26 +76,32 @@ int masks_fit(masks *m, size length) {
     return 1;
 }
 
+void wipe(void *secret, size bytes) {
+    static void *(*const volatile set)(void *, int, size_t) = memset; /* which the compiler cannot leave out */
+    set(secret, 0, bytes);
+}
+
 void release_masks(masks *m) {
-    static void *(*const volatile wipe)(void *, int, size_t) = memset; /* which the compiler cannot leave out */
-    if (m->schedules) wipe(m->schedules, 0, m->count * sizeof(schedule));
+    if (m->schedules) wipe(m->schedules, m->count * sizeof(schedule));
     PyMem_RawFree(m->schedules);
     PyBuffer_Release(&m->keys);
     PyBuffer_Release(&m->ready);
 }
 
-void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead) {
-    chosen(keys, sign, (uint64_t)coordinate / 4, (n + 3) / 4, tile, ahead);
+void make_keystream(const schedule *keys, size coordinate, size n, uint32_t *tile) {
+    chosen(keys, WRITE, (uint64_t)coordinate / 4, (n + 3) / 4, tile, 0);
 }
 
-void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile) { chosen(keys, 0, 0, blocks, tile, 0); }
+void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile) { chosen(keys, ENCRYPT, 0, blocks, tile, 0); }
 
 VECTORIZED static void add_ready(const u32 *ready, size n, uint32_t *restrict tile) { EACH(i, n) tile[i] += ready[i]; }
 
 void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other) {
     if (m->ready.buf) add_ready((const u32 *)m->ready.buf + at, n, tile);
-    EACH(k, m->count)
-        add_keystream(&m->schedules[k], k < m->added ? 1 : -1, m->start + at, n, tile, k > 1 ? 0 : k ? other : ahead);
+    EACH(k, m->count) {
+        use how = k < m->added ? ADD : SUBTRACT;
+        chosen(&m->schedules[k], how, (uint64_t)(m->start + at) / 4, (n + 3) / 4, tile, k > 1 ? 0 : k ? other : ahead);
+    }
 }
 
 static void run_masks(const masks *m, size length, u32 *out) {
@@ -117,7 +116,8 @@ static void run_masks(const masks *m, size length, u32 *out) {
 FUNCTION(use_aes) {
     int width;
     PARSE("i", &width);
-    return PyBool_FromLong((chosen = loop_of(width)) != NULL);
+    chosen = loop_of(width), aes_width = chosen ? width : 0;
+    return PyBool_FromLong(aes_width);
 }
 
 FUNCTION(sum_masks) {

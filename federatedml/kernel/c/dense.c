@@ -5,20 +5,16 @@
 
 /* ---- One tile, to and from floats and into its tag. `at` is a multiple of ROW. ---- */
 
-/* Segments end at `ends`, and have a factor each. `next` never passes the segment that is asked for. */
-typedef struct { const i64 *ends; const f32 *factors; size next; } segments;
-
-INLINE size segment_stop(segments *s, size at, size limit) {
-    while (s->ends[s->next] <= at) s->next++;
-    return MIN(s->ends[s->next], limit);
-}
-
 /* A dither has ROW values, which repeat, or one for every value. `tile` has those of this tile as floats. */
 typedef struct { const u16 *values; size length; float tile[ROW]; } dithering;
 
+INLINE void dither_tile(dithering *d, size at, size n) {
+    EACH(i, n) d->tile[i] = ((float)d->values[at + i] + 0.5f) * 0x1p-16f;
+}
+
 INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, dithering *d, i32 *restrict tile) {
-    float *restrict dither = d->tile;
-    if (!at || d->length != ROW) EACH(i, n) dither[i] = ((float)d->values[at + i] + 0.5f) * 0x1p-16f;
+    if (!at || d->length != ROW) dither_tile(d, at, n);
+    const float *restrict dither = d->tile;
     for (size from = 0, to; from < n; from = to) {
         to = segment_stop(s, at + from, at + n) - at;
         float scale = s->factors[s->next];
@@ -55,7 +51,8 @@ INLINE void sum_tile(const i32 *tile, size at, size n, const i32 *weights, i64 *
 #define PLANE(packed) (uintptr_t)(packed + at * (1 << (31 - __builtin_clz(bits))) / 8)
 
 /* Without its sign, a float orders like its bits, with NaN above infinity. */
-VECTORIZED static void run_peaks(const u32 *values, const i64 *ends, size count, u32 *out) {
+VECTORIZED static double run_peaks(const u32 *values, const i64 *ends, size count, f64 *out) {
+    union { uint32_t bits; float value; } largest = {0}, found;
     size start = 0;
     EACH(s, count) {
         uint32_t peak = 0;
@@ -63,9 +60,14 @@ VECTORIZED static void run_peaks(const u32 *values, const i64 *ends, size count,
             uint32_t magnitude = values[i] & 0x7fffffff;
             peak = magnitude > peak ? magnitude : peak;
         }
-        out[s] = peak;
-        start = ends[s];
+        found.bits = peak, out[s] = found.value, start = ends[s];
+        if (peak > largest.bits) largest = found;
     }
+    return largest.value;
+}
+
+static void run_grid(const f64 *ranges, size count, double levels, double weight, f64 *steps, f32 *out) {
+    EACH(s, count) steps[s] = ranges[s] / levels, out[s] = ranges[s] > 0 ? (float)(weight / steps[s]) : 0;
 }
 
 VECTORIZED static void run_quantize(const f32 *values, size count, segments s, dithering dither, i32 *out) {
@@ -121,28 +123,29 @@ VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, const mas
 }
 
 /* Floats to wire bytes in one pass: round, tag, mask, pack. */
-VECTORIZED static void run_seal(const f32 *values, size length, segments s, dithering dither, const i32 *weights,
-                                i64 *sums, const masks *m, int bits, u8 *out) {
+VECTORIZED static void run_seal(fused f, segments s, dithering dither) {
     TILE(tile) = {0};
-    TILES(at, n, length) {
-        quantize_tile(values, &s, at, n, &dither, (i32 *)tile);
-        if (weights) sum_tile((i32 *)tile, at, n, weights, sums);
-        add_masks(m, at, n, tile, AFTER(values), PLANE(out));
-        pack_tile(tile, n, bits, length, at, out);
+    int bits = f.bits, repeats = dither.length == ROW;
+    if (repeats) dither_tile(&dither, 0, ROW);
+    TILES_FROM(repeats ? weave(&f, &s, dither.tile) : 0, at, n, f.length) {
+        quantize_tile(f.floats, &s, at, n, &dither, (i32 *)tile);
+        if (f.weights) sum_tile((i32 *)tile, at, n, f.weights, f.sums);
+        add_masks(f.masks, at, n, tile, AFTER(f.floats), PLANE(f.packed));
+        pack_tile(tile, n, bits, f.length, at, f.packed);
     }
 }
 
 /* And back: unmask, unpack, tag, scale. */
-VECTORIZED static void run_open(const u8 *packed, size length, segments s, const i32 *weights, i64 *sums,
-                                const masks *m, int bits, f32 *out) {
+VECTORIZED static void run_open(fused f, segments s) {
     TILE(tile);
-    TILES(at, n, length) {
+    int bits = f.bits;
+    TILES_FROM(weave(&f, &s, NULL), at, n, f.length) {
         memset(tile, 0, sizeof tile);
-        add_masks(m, at, n, tile, HERE(out), PLANE(packed));
-        unpack_tile(packed, n, bits, length, at, tile);
+        add_masks(f.masks, at, n, tile, HERE(f.floats), PLANE(f.packed));
+        unpack_tile(f.packed, n, bits, f.length, at, tile);
         EACH(i, n) tile[i] = (uint32_t)SIGNED(tile[i], bits);
-        if (weights) sum_tile((i32 *)tile, at, n, weights, sums);
-        dequantize_tile((i32 *)tile, &s, at, n, out);
+        if (f.weights) sum_tile((i32 *)tile, at, n, f.weights, f.sums);
+        dequantize_tile((i32 *)tile, &s, at, n, f.floats);
     }
 }
 
@@ -154,9 +157,9 @@ VECTORIZED static void run_narrow(const u64 *values, size length, u64 *seen, u32
 
 /* ---- Python ---- */
 
-static int segments_fit(const Py_buffer *ends, const Py_buffer *per_segment, const Py_buffer *values) {
+static int segments_fit(const Py_buffer *ends, size count, const Py_buffer *values) {
     int64_t last = 0;
-    if (ends->len % 8 || ends->len != 2 * per_segment->len || values->len % 4) return 0;
+    if (ends->len != 8 * count || values->len % 4) return 0;
     EACH(s, ends->len / 8) {
         if (((const i64 *)ends->buf)[s] < last) return 0;
         last = ((const i64 *)ends->buf)[s];
@@ -174,30 +177,41 @@ static int sums_fit(const Py_buffer *weights, const Py_buffer *sums, size length
 
 /* The arguments that the fused loops share: floats, ends, factors, weights, sums and packed values. */
 static int fused_fits(const Py_buffer *b, int bits) {
-    return segments_fit(&b[1], &b[2], &b[0]) && (!b[3].buf || sums_fit(&b[3], &b[4], b[0].len / 4)) &&
+    return segments_fit(&b[1], b[2].len / 4, &b[0]) && (!b[3].buf || sums_fit(&b[3], &b[4], b[0].len / 4)) &&
            packed_fits(&b[5], bits, b[0].len / 4);
 }
 
 #define SEGMENTS ((segments){b[1].buf, b[2].buf, 0})
+#define FUSED ((fused){b[0].buf, b[5].buf, b[0].len / 4, bits, &m, b[3].buf, b[4].buf})
 #define DITHER(buffer) ((dithering){.values = (buffer).buf, .length = (buffer).len / 2})
 
 FUNCTION(peaks) {
     Py_buffer b[3];
+    double largest = 0;
     PARSE("y*y*w*", &b[0], &b[1], &b[2]);
-    RUN_IF(segments_fit(&b[1], &b[2], &b[0]), run_peaks(b[0].buf, b[1].buf, b[1].len / 8, b[2].buf));
+    RUN(segments_fit(&b[1], b[2].len / 8, &b[0]), largest = run_peaks(b[0].buf, b[1].buf, b[1].len / 8, b[2].buf), ,
+        PyFloat_FromDouble(largest));
+}
+
+FUNCTION(grid) {
+    Py_buffer b[3];
+    double levels, weight;
+    PARSE("y*ddw*w*", &b[0], &levels, &weight, &b[1], &b[2]);
+    RUN_IF(b[1].len == b[0].len && 2 * b[2].len == b[0].len,
+           run_grid(b[0].buf, b[0].len / 8, levels, weight, b[1].buf, b[2].buf));
 }
 
 FUNCTION(quantize) {
     Py_buffer b[5];
     PARSE("y*y*y*y*w*", &b[0], &b[1], &b[2], &b[3], &b[4]);
-    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && dither_fits(&b[3], &b[0]) && b[4].len == b[0].len,
+    RUN_IF(segments_fit(&b[1], b[2].len / 4, &b[0]) && dither_fits(&b[3], &b[0]) && b[4].len == b[0].len,
            run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[3]), b[4].buf));
 }
 
 FUNCTION(dequantize) {
     Py_buffer b[4];
     PARSE("y*y*y*w*", &b[0], &b[1], &b[2], &b[3]);
-    RUN_IF(segments_fit(&b[1], &b[2], &b[0]) && b[3].len == b[0].len,
+    RUN_IF(segments_fit(&b[1], b[2].len / 4, &b[0]) && b[3].len == b[0].len,
            run_dequantize(b[0].buf, b[0].len / 4, SEGMENTS, b[3].buf));
 }
 
@@ -250,8 +264,7 @@ FUNCTION(seal_floats) {
     masks m;
     int bits;
     PARSE("y*y*y*y*z*w*" MASKS "iw*", &b[0], &b[1], &b[2], &b[6], &b[3], &b[4], INTO(m), &bits, &b[5]);
-    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && dither_fits(&b[6], &b[0]),
-               run_seal(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[6]), b[3].buf, b[4].buf, &m, bits, b[5].buf));
+    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && dither_fits(&b[6], &b[0]), run_seal(FUSED, SEGMENTS, DITHER(b[6])));
 }
 
 FUNCTION(open_floats) {
@@ -259,8 +272,7 @@ FUNCTION(open_floats) {
     masks m;
     int bits;
     PARSE("y*y*y*z*w*" MASKS "iw*", &b[5], &b[1], &b[2], &b[3], &b[4], INTO(m), &bits, &b[0]);
-    RUN_MASKED(b[0].len / 4, fused_fits(b, bits),
-               run_open(b[5].buf, b[0].len / 4, SEGMENTS, b[3].buf, b[4].buf, &m, bits, b[0].buf));
+    RUN_MASKED(b[0].len / 4, fused_fits(b, bits), run_open(FUSED, SEGMENTS));
 }
 
 FUNCTION(narrow) {
@@ -272,4 +284,4 @@ FUNCTION(narrow) {
 PyMethodDef dense_methods[] = {
     METHOD(peaks),           METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
     METHOD(unpack_and_mask), METHOD(add_packed), METHOD(seal_floats), METHOD(open_floats), METHOD(narrow),
-    METHOD(unpack_wide),     {NULL, NULL, 0, NULL}};
+    METHOD(unpack_wide),     METHOD(grid),       {NULL, NULL, 0, NULL}};

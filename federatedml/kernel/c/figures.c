@@ -9,8 +9,7 @@ VECTORIZED static void run_digit_sums(const masks *m, int bits, size length, i64
     TILE(tile);
     memset(out, 0, 8 * length);
     TILES(at, n, length) EACH(k, m->count) {
-        memset(tile, 0, MIN(sizeof tile, 4 * (size_t)n + 512));
-        add_keystream(&m->schedules[k], 1, m->start + at, n, tile, 0);
+        make_keystream(&m->schedules[k], m->start + at, n, tile);
         if (k < m->added) EACH(i, n) out[at + i] += tile[i] >> (32 - bits);
         else EACH(i, n) out[at + i] -= tile[i] >> (32 - bits);
     }
@@ -23,10 +22,12 @@ INLINE int64_t carried(int64_t digit, int64_t *carry, int bits) {
     return (sum & (2 * half - 1)) - half;
 }
 
-static void run_split(const f64 *values, size count, const i64 *share, int bits, size digits, i32 *out) {
+static int run_split(const f64 *values, size count, double unit, double limit, const i64 *share, int bits, size digits,
+                     i32 *out) {
+    EACH(v, count) if (!(fabs(values[v]) < limit)) return 0;
     EACH(v, count) {
         int exponent = 0;
-        double fraction = isfinite(values[v]) ? frexp(fabs(values[v]), &exponent) : 0;
+        double whole = ceil(fabs(values[v]) / unit), fraction = isfinite(whole) ? fabs(frexp(whole, &exponent)) : 0;
         uint64_t mantissa = (uint64_t)(fraction * 0x1p53);
         int64_t carry = 0, sign = values[v] < 0 ? -1 : 1;
         EACH(place, digits) {
@@ -36,33 +37,45 @@ static void run_split(const f64 *values, size count, const i64 *share, int bits,
             out[at] = (int32_t)carried((int64_t)(digit + (uint64_t)(share ? share[at] : 0)), &carry, bits);
         }
     }
+    return 1;
 }
 
-static void run_join(const i32 *sums, size count, int bits, size digits, f64 *out) {
+static void run_join(const i32 *sums, size count, double unit, int bits, size digits, f64 *out) {
     int64_t number[256];
     EACH(v, count) {
         int64_t carry = 0;
         double total = 0;
         EACH(place, digits) number[place] = carried(sums[v * digits + place], &carry, bits);
         for (size place = digits; place--;) total = total * (double)(1ull << bits) + (double)number[place];
-        out[v] = total;
+        out[v] = total * unit;
     }
 }
 
 INLINE uint64_t folded(uint64_t value) { return (value & PRIME) + (value >> 61); } /* as 2**61 is 1 */
 
-static uint64_t inner_product(const i64 *values, const u64 *coefficients, size count) {
+VECTORIZED static void run_tag_weights(const masks *m, int bits, size length, u32 *out) {
+    TILE(tile);
+    TILES(at, n, length) {
+        make_keystream(m->schedules, m->start + at, n, tile);
+        EACH(i, n) out[at + i] = tile[i] & ((1u << bits) - 1);
+    }
+}
+
+static uint64_t inner_product(const masks *m, const i64 *values, size count, uint32_t *tile) {
     uint64_t total = 0;
-    EACH(i, count) {
-        uint64_t value = folded((uint64_t)values[i]) + (values[i] < 0 ? PRIME - 8 : 0);
-        unsigned __int128 product = (unsigned __int128)value * folded(coefficients[i]);
-        total = folded(total + ((uint64_t)product & PRIME) + (uint64_t)(product >> 61));
+    TILES(word, n, 2 * count) {
+        make_keystream(m->schedules, m->start + word, n, tile);
+        EACH(i, n / 2) {
+            int64_t given = values[word / 2 + i];
+            uint64_t value = folded((uint64_t)given) + (given < 0 ? PRIME - 8 : 0);
+            unsigned __int128 product = (unsigned __int128)value * folded(((u64 *)tile)[i]);
+            total = folded(total + ((uint64_t)product & PRIME) + (uint64_t)(product >> 61));
+        }
     }
     return total;
 }
 
-static uint64_t sum_of_pads(const schedule *keys, uint64_t piece, const u8 *senders, size clients) {
-    TILE(tile) = {0};
+static uint64_t sum_of_pads(const schedule *keys, uint64_t piece, const u8 *senders, size clients, uint32_t *tile) {
     u64 *words = (u64 *)tile;
     uint64_t total = 0;
     for (size client = 0, n; client < clients;) {
@@ -72,6 +85,12 @@ static uint64_t sum_of_pads(const schedule *keys, uint64_t piece, const u8 *send
         EACH(i, n) total = folded(total + folded(words[2 * i]) + folded(8 * (words[2 * i + 1] % PRIME)));
     }
     return total;
+}
+
+static uint64_t run_tag(const masks *m, const i64 *values, size count, uint64_t piece, const u8 *senders, size clients) {
+    TILE(tile) = {0};
+    uint64_t product = inner_product(m, values, count, tile);
+    return (product + sum_of_pads(m->schedules, piece, senders, clients, tile)) % PRIME;
 }
 
 FUNCTION(digit_sums) {
@@ -88,30 +107,42 @@ static int digits_fit(const Py_buffer *numbers, const Py_buffer *rows, int bits,
 
 FUNCTION(split_digits) {
     Py_buffer b[3];
-    int bits;
+    double unit, limit;
+    int bits, is_done = 0;
     size digits;
-    PARSE("y*z*inw*", &b[0], &b[1], &bits, &digits, &b[2]);
-    RUN_IF(digits_fit(&b[0], &b[2], bits, digits) && (!b[1].buf || b[1].len == 2 * b[2].len),
-           run_split(b[0].buf, b[0].len / 8, b[1].buf, bits, digits, b[2].buf));
+    PARSE("y*ddz*inw*", &b[0], &unit, &limit, &b[1], &bits, &digits, &b[2]);
+    RUN(digits_fit(&b[0], &b[2], bits, digits) && (!b[1].buf || b[1].len == 2 * b[2].len),
+        is_done = run_split(b[0].buf, b[0].len / 8, unit, limit, b[1].buf, bits, digits, b[2].buf), ,
+        PyBool_FromLong(is_done));
 }
 
 FUNCTION(join_digits) {
     Py_buffer b[2];
+    double unit;
     int bits;
     size digits;
-    PARSE("y*inw*", &b[0], &bits, &digits, &b[1]);
-    RUN_IF(digits_fit(&b[1], &b[0], bits, digits), run_join(b[0].buf, b[1].len / 8, bits, digits, b[1].buf));
+    PARSE("y*dinw*", &b[0], &unit, &bits, &digits, &b[1]);
+    RUN_IF(digits_fit(&b[1], &b[0], bits, digits), run_join(b[0].buf, b[1].len / 8, unit, bits, digits, b[1].buf));
+}
+
+FUNCTION(tag_weights) {
+    Py_buffer b[1];
+    masks m;
+    int bits;
+    PARSE(MASKS "iw*", INTO(m), &bits, &b[0]);
+    RUN_MASKED(0, m.count == 1 && 0 < bits && bits < 32, run_tag_weights(&m, bits, b[0].len / 4, b[0].buf));
 }
 
 FUNCTION(tag) {
-    Py_buffer b[4];
+    Py_buffer b[2];
     masks m;
     size piece;
-    PARSE("y*y*" MASKS "ny*w*", &b[0], &b[1], INTO(m), &piece, &b[2], &b[3]);
-    RUN_MASKED(0, m.count == 1 && b[1].len >= b[0].len && b[3].len == 8,
-               *(u64 *)b[3].buf = (inner_product(b[0].buf, b[1].buf, b[0].len / 8) +
-                                   sum_of_pads(m.schedules, (uint64_t)piece, b[2].buf, 8 * b[2].len)) % PRIME);
+    uint64_t result = 0;
+    PARSE("y*" MASKS "ny*", &b[0], INTO(m), &piece, &b[1]);
+    RUN(masks_fit(&m, 0) && m.count == 1,
+        result = run_tag(&m, b[0].buf, b[0].len / 8, (uint64_t)piece, b[1].buf, 8 * b[1].len), release_masks(&m),
+        PyLong_FromUnsignedLongLong(result));
 }
 
-PyMethodDef figure_methods[] = {
-    METHOD(digit_sums), METHOD(split_digits), METHOD(join_digits), METHOD(tag), {NULL, NULL, 0, NULL}};
+PyMethodDef figure_methods[] = {METHOD(digit_sums),  METHOD(split_digits), METHOD(join_digits),
+                                METHOD(tag_weights), METHOD(tag),          {NULL, NULL, 0, NULL}};

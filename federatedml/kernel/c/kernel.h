@@ -1,8 +1,9 @@
-/* The inner loops for float32 and 32-bit lanes. Each file here has a NumPy twin that gives the same bytes.
+/* The inner loops for float32 and 32-bit lanes. Each function has a NumPy twin that gives the same bytes.
  *
- * But for AES, the checksum and avx2.h, the loops are plain C for the compiler to vectorize, once for each instruction
+ * But for AES, the checksum and AVX2, the loops are plain C for the compiler to vectorize, once for each instruction
  * set; the loader picks one for the processor. Build with -ffp-contract=off, so that rounding matches NumPy's.
- * Every size is checked before a loop runs, which it does without the GIL. */
+ * Every size is checked before a loop runs, which a long one does without the GIL. */
+#pragma once
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <stdint.h>
@@ -25,6 +26,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define EACH(i, n) for (size i = 0; i < (n); i++)
+#define UNROLLED _Pragma("GCC unroll 16")
 #define ROW 1024
 
 typedef Py_ssize_t size;
@@ -39,12 +41,15 @@ typedef float __attribute__((aligned(1), may_alias)) f32;
 
 typedef double __attribute__((aligned(1), may_alias)) f64;
 
-#define TILES(at, n, count) for (size at = 0, n; n = MIN(ROW, (count) - at), n > 0; at += ROW)
+#define TILES_FROM(first, at, n, count) for (size at = (first), n; n = MIN(ROW, (count) - at), n > 0; at += ROW)
+#define TILES(at, n, count) TILES_FROM(0, at, n, count)
 #define TILE(name) uint32_t name[ROW] __attribute__((aligned(64)))
 
 INLINE size plane_size(size length, int width) { return (length * width + 7) / 8; }
 
 /* ---- aes.c ---- */
+
+extern int aes_width; /* of the registers that `use_aes` has picked, or 0 */
 
 typedef struct { uint8_t bytes[15][16]; } schedule;
 
@@ -53,11 +58,28 @@ typedef struct { Py_buffer keys, ready; size added, start, count; schedule *sche
 
 int masks_fit(masks *m, size length); /* and expands the keys */
 void release_masks(masks *m);         /* and wipes them */
+void wipe(void *secret, size bytes);
 /* Each covers a whole tile, but only the first `n` values count. `at` is a multiple of ROW. */
-void add_keystream(const schedule *keys, int sign, size coordinate, size n, uint32_t *tile, uintptr_t ahead);
+void make_keystream(const schedule *keys, size coordinate, size n, uint32_t *tile);
 /* AES leaves the memory idle, so meanwhile it fetches a tile's worth from each of two addresses, which may be 0. */
 void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other);
 void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile);
+
+/* ---- dense.c and woven.c ---- */
+
+/* Segments end at `ends`, and have a factor each. `next` never passes the segment that is asked for. */
+typedef struct { const i64 *ends; const f32 *factors; size next; } segments;
+
+INLINE size segment_stop(segments *s, size at, size limit) {
+    while (s->ends[s->next] <= at) s->next++;
+    return MIN(s->ends[s->next], limit);
+}
+
+/* Floats and their packed form, of which a loop reads one and writes the other. There may be no `weights`. */
+typedef struct { f32 *floats; u8 *packed; size length; int bits; const masks *masks; const i32 *weights; i64 *sums; } fused;
+
+/* Seals the first values with a tile of `dither`, or opens them with none. Returns how many, which may be 0. */
+size weave(const fused *f, segments *s, const float *dither);
 
 /* ---- Python ---- */
 
@@ -70,13 +92,23 @@ extern PyMethodDef factor_methods[], figure_methods[], checksum_methods[];
 #define MASKS "(y*nnz*)"
 #define INTO(m) &m.keys, &m.added, &m.start, &m.ready
 
+/* To give the GIL up and get it back would cost a short loop more than it takes. */
+INLINE int is_long(const Py_buffer *b, size count) {
+    size bytes = 0;
+    EACH(k, count) bytes += b[k].len;
+    return bytes > 1 << 16;
+}
+
 /* These release the buffers `b`, and the masks `m`. */
-#define RUN(fits, loop, cleanup)                                                      \
-    int ok = (fits);                                                                  \
-    if (ok) { Py_BEGIN_ALLOW_THREADS loop; Py_END_ALLOW_THREADS }                     \
+#define RUN(fits, loop, cleanup, result)                                              \
+    int ok = (fits), buffers = sizeof b / sizeof *b;                                  \
+    PyThreadState *paused = ok && is_long(b, buffers) ? PyEval_SaveThread() : NULL;   \
+    if (ok) loop;                                                                     \
+    if (paused) PyEval_RestoreThread(paused);                                         \
     cleanup;                                                                          \
-    EACH(k, (size)(sizeof b / sizeof *b)) PyBuffer_Release(&b[k]);                    \
+    EACH(k, buffers) PyBuffer_Release(&b[k]);                                         \
     if (!ok) return PyErr_Format(PyExc_ValueError, "%s: sizes do not fit", __func__); \
-    Py_RETURN_NONE
-#define RUN_IF(fits, loop) RUN(fits, loop, )
-#define RUN_MASKED(length, fits, loop) RUN(masks_fit(&m, length) && (fits), loop, release_masks(&m))
+    return result
+#define NOTHING Py_BuildValue("")
+#define RUN_IF(fits, loop) RUN(fits, loop, , NOTHING)
+#define RUN_MASKED(length, fits, loop) RUN(masks_fit(&m, length) && (fits), loop, release_masks(&m), NOTHING)

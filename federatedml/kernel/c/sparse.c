@@ -2,18 +2,24 @@
 #include "kernel.h"
 
 /* Fisher and Yates, from the front. Each swap takes two words of the masks. */
-static void run_shuffle(const masks *m, size length, i32 *out) {
+VECTORIZED static void run_shuffle(const masks *m, size length, i32 *out) {
+    enum { AHEAD = 64 };
     TILE(tile);
-    uint32_t others[ROW / 2];
+    int32_t others[ROW / 2 + AHEAD] = {0};
     TILES(word, n, 2 * length) {
-        size at = word / 2;
+        int32_t at = (int32_t)(word / 2), count = (int32_t)(n / 2);
         memset(tile, 0, sizeof tile);
         add_masks(m, word, n, tile, 0, 0);
-        EACH(i, n / 2) {
-            others[i] = (uint32_t)((double)(int64_t)(((u64 *)tile)[i] >> 11) * 0x1p-53 * (double)(at + i + 1));
-            __builtin_prefetch(out + others[i]);
+        for (int32_t i = 0; i < count; i++) { /* 53 bits, in two parts that any instruction set can convert */
+            uint64_t random = ((u64 *)tile)[i] >> 11;
+            double fraction = (int32_t)(random >> 27) * 0x1p-26 + (int32_t)(random & 0x7ffffff) * 0x1p-53;
+            others[i] = (int32_t)(fraction * (at + i + 1));
         }
-        EACH(i, n / 2) out[at + i] = out[others[i]], out[others[i]] = (int32_t)(at + i);
+        EACH(i, AHEAD) __builtin_prefetch(out + others[i], 1);
+        UNROLLED EACH(i, count) {
+            __builtin_prefetch(out + others[i + AHEAD], 1);
+            out[at + i] = out[others[i]], out[others[i]] = (int32_t)(at + i);
+        }
     }
 }
 
@@ -28,10 +34,15 @@ static uint32_t last_bin(const uint32_t *bins, uint32_t top, size *wanted) {
 /* `bins` has 2**16 of them. The threshold is found from the high half of its bits, and then from the low. */
 VECTORIZED static void run_keep_largest(u32 *restrict values, size length, size wanted, uint32_t *restrict bins,
                                         u32 *restrict held, u8 *restrict chosen) {
-    EACH(i, length) bins[MAGNITUDE(values[i]) >> 15]++;
+    UNROLLED EACH(i, length) bins[MAGNITUDE(values[i]) >> 15]++;
     uint32_t high = last_bin(bins, 0xffff, &wanted);
     memset(bins, 0, sizeof *bins << 15);
-    EACH(i, length) if (__builtin_expect(MAGNITUDE(values[i]) >> 15 == high, 0)) bins[values[i] & 0x7fff]++;
+    for (size from = 0; from < length; from += 64) { /* few values are in that bin, so most runs of them have none */
+        int has_any = from + 64 > length;
+        if (!has_any) EACH(i, 64) has_any |= MAGNITUDE(values[from + i]) >> 15 == high;
+        if (has_any) EACH(i, MIN(64, length - from))
+            if (MAGNITUDE(values[from + i]) >> 15 == high) bins[values[from + i] & 0x7fff]++;
+    }
     uint32_t threshold = high << 15 | last_bin(bins, 0x7fff, &wanted);
     size ties_until = length;
     if (bins[threshold & 0x7fff] > wanted)
@@ -58,7 +69,7 @@ FUNCTION(keep_largest) {
     uint32_t *bins = PyMem_RawCalloc(1 << 16, sizeof *bins);
     RUN(bins && b[0].len == 4 * length && b[1].len == 4 * length && 0 < wanted && wanted <= length &&
             length <= UINT32_MAX,
-        run_keep_largest(b[0].buf, length, wanted, bins, b[1].buf, b[2].buf), PyMem_RawFree(bins));
+        run_keep_largest(b[0].buf, length, wanted, bins, b[1].buf, b[2].buf), PyMem_RawFree(bins), NOTHING);
 }
 
 PyMethodDef sparse_methods[] = {METHOD(shuffle), METHOD(keep_largest), {NULL, NULL, 0, NULL}};

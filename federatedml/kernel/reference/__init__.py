@@ -6,6 +6,7 @@ Each writes its result to `out`.
 from federatedml.kernel.reference.dense import (
     add_packed,
     dequantize,
+    grid,
     mask_and_pack,
     narrow,
     open_floats,
@@ -17,7 +18,7 @@ from federatedml.kernel.reference.dense import (
     unpack_and_mask,
     unpack_wide,
 )
-from federatedml.kernel.reference.figures import digit_sums, join_digits, split_digits, tag
+from federatedml.kernel.reference.figures import digit_sums, join_digits, split_digits, tag, tag_weights
 from federatedml.kernel.reference.masks import sum_masks
 from federatedml.kernel.reference.places import (
     add_gaps,

@@ -33,10 +33,17 @@ def packed_size(length: int, bits: int) -> int:
     return sum((length * width + 7) // 8 for width in _widths(bits))
 
 
-def peaks(values: Array, ends: Array, out: Array) -> None:
-    """The largest magnitude in each segment; NaN if it holds one."""
+def peaks(values: Array, ends: Array, out: Array) -> float:
+    """The largest magnitude in each segment, as float64; NaN if it holds one. Returns the largest of all."""
     starts = np.concatenate(([0], ends[:-1]))
     out[:] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))
+    return float(out.max())
+
+
+def grid(ranges: Array, levels: float, weight: float, steps: Array, out: Array) -> None:
+    """The `steps` that cut each range into so many levels, and the scales that count a weighted value in them."""
+    steps[:] = ranges / levels
+    out[:] = np.divide(weight, steps, out=np.zeros_like(steps), where=ranges > 0)
 
 
 def quantize(values: Array, ends: Array, scales: Array, dither: Array, out: Array) -> None:

@@ -37,14 +37,15 @@ def place(words: Array, values: Array, order: Array, out: Array) -> None:
 
 
 def mask_at(masks: Masks, sets: Array, covered: Array, out: Array) -> None:
-    """The masks' sum at the `covered` places. Each counts only at its own set's, and costs one AES block there."""
+    """A sum of keystreams at the `covered` places. Each has two sets: where it is added, and where subtracted."""
     each, total = 16 // out.itemsize, np.zeros(64 * len(covered), out.dtype)
-    for (one, sign), positions in zip(masks.terms(), map(_listed, sets), strict=True):
-        blocks = np.zeros(2 * len(positions), "<i8")
-        blocks[::2] = (positions + masks.start) // each
-        encrypt(one, blocks)
-        term = blocks.view(out.dtype).reshape(-1, each)[np.arange(len(positions)), positions % each]
-        total[positions] += term if sign > 0 else -term
+    for (one, _), both in zip(masks.terms(), sets, strict=True):
+        for positions, sign in zip(map(_listed, both), (1, -1), strict=True):
+            blocks = np.zeros(2 * len(positions), "<i8")
+            blocks[::2] = (positions + masks.start) // each
+            encrypt(one, blocks)
+            term = blocks.view(out.dtype).reshape(-1, each)[np.arange(len(positions)), positions % each]
+            total[positions] += term if sign > 0 else -term
     pick(covered, total, out)
 
 

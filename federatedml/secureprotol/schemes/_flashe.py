@@ -154,9 +154,10 @@ class Flashe(Scheme):
             terms = dense_terms(senders or 1 << self.client, span.masking)[::sign]
             return fitted(self._keyed(span, *terms), self.bits, span.length)
         plus, minus = sparse_terms(span.positions, span.masking)[::sign]
-        sets = np.array([where.words for where in (*plus.values(), *minus.values())])
+        numbers, nowhere = sorted({*plus, *minus}), span.covered - span.covered
+        sets = np.array([[side.get(number, nowhere).words for side in (plus, minus)] for number in numbers])
         ready = np.empty(span.length, self._lane)
-        aes_loops(ready).mask_at(self._keyed(span, plus, minus), sets, span.covered.words, ready)
+        aes_loops(ready).mask_at(self._keyed(span, numbers, ()), sets, span.covered.words, ready)
         return Masks(ready=ready)
 
     def _keyed(self, span: Span, plus: Collection[int], minus: Collection[int]) -> Masks:

@@ -1,0 +1,133 @@
+/* The usual dense round: two masks, and whole tiles. AES keeps only half of a core's vector units busy, so the other
+ * work on one tile is woven between the rounds that make the next tile's masks.
+ *
+ * Two of those 14 rounds are saved. A tile's 256 counters differ only in their lowest byte, and for two rounds that
+ * byte does not meet the next four. So a block's state by then is that of its twin in the first tile, XORed with a
+ * value that is the same for its whole tile. */
+#include "aes.h"
+#include "avx2.h"
+
+#ifdef HAS_AVX2
+#define STEP 64  /* values, whose work is cut into parts */
+#define PARTS 11 /* one after each round but the last */
+
+typedef struct { __m128i first_tile[2][ROW / 4], change[2]; } head_start; /* for each key, after two rounds */
+
+typedef struct {
+    f32 *floats;
+    const float *factors, *dither;
+    size wrap; /* is 0 if each step has the same factors */
+    const i32 *weights;
+    uint32_t *tile;
+    u8 *planes[5];
+    __m256i totals[2];
+} job;
+
+AVX2 INLINE __m256 factors_of(const job *j, size first, size i) {
+    return _mm256_load_ps(j->factors + (first & j->wrap) + (i - first));
+}
+
+/* Round, tag and mask eight values, or pack 32. */
+AVX2 INLINE void seal_part(job *j, int bits, size first, int part) {
+    size i = first + 8 * part;
+    if (part < 8) {
+        __m256 scaled = _mm256_loadu_ps((float *)j->floats + i) * factors_of(j, first, i);
+        __m256i value = _mm256_cvttps_epi32(_mm256_floor_ps(scaled + _mm256_loadu_ps(j->dither + i)));
+        if (j->weights) add_products(value, j->weights + i, j->totals);
+        STORE(j->tile + i, _mm256_add_epi32(value, LOAD(j->tile + i)));
+    }
+    if (part == 8 || part == 10) pack_32(j->tile, bits, j->planes, first + (part == 8 ? 0 : 32));
+}
+
+/* Unpack, unmask, tag and scale eight values. */
+AVX2 INLINE void open_part(job *j, int bits, size first, int part) {
+    if (part % 3 == 2) return;
+    size i = first + 8 * (part - part / 3);
+    __m256i value = _mm256_add_epi32(unpack_8(j->planes, bits, i), LOAD(j->tile + i));
+    value = _mm256_srav_epi32(_mm256_sllv_epi32(value, _mm256_set1_epi32(32 - bits)), _mm256_set1_epi32(32 - bits));
+    if (j->weights) add_products(value, j->weights + i, j->totals);
+    _mm256_storeu_ps((float *)j->floats + i, _mm256_cvtepi32_ps(value) * factors_of(j, first, i));
+}
+
+AVX2 INLINE void fetch_next_tile(const job *j, size first) {
+    EACH(line, STEP / 16) __builtin_prefetch((void *)((uintptr_t)(j->floats + first) + 4 * ROW + 64 * line));
+    EACH(line, STEP / 32) __builtin_prefetch((void *)((uintptr_t)j->planes[0] + 2 * (first + ROW) + 64 * line));
+}
+
+#define WEAVE(name, work, features, vector, broadcast, round, last_round)                                    \
+    __attribute__((target("avx2," features))) static void name(const schedule *keys, const head_start *head, \
+                                                               job *given, int bits) {                       \
+        LANES(vector);                                                                                       \
+        enum { HALF = ABREAST / 2, BATCHES = STEP / (4 * WIDTH * HALF) };                                    \
+        job j = *given;                                                                                      \
+        for (size first = 0; first < ROW; first += STEP) {                                                   \
+            lanes made[BATCHES * HALF];                                                                      \
+            fetch_next_tile(&j, first);                                                                      \
+            UNROLLED EACH(batch, BATCHES) {                                                                  \
+                vector state[2][HALF], key[2];                                                               \
+                EACH(k, 2) EACH(s, HALF) state[k][s] =                                                       \
+                    ((vector *)(head->first_tile[k] + first / 4))[HALF * batch + s] ^ broadcast(head->change[k]); \
+                UNROLLED EACH(r, PARTS) {                                                                    \
+                    EACH(k, 2) key[k] = broadcast(ROUND_KEY(keys + k, r + 3));                               \
+                    EACH(k, 2) EACH(s, HALF) state[k][s] = round(state[k][s], key[k]);                       \
+                    if ((PARTS * batch + r) % BATCHES == 0) work(&j, bits, first, (PARTS * batch + r) / BATCHES); \
+                }                                                                                            \
+                EACH(k, 2) key[k] = broadcast(ROUND_KEY(keys + k, 14));                                      \
+                EACH(s, HALF) made[HALF * batch + s] =                                                       \
+                    (lanes)last_round(state[0][s], key[0]) - (lanes)last_round(state[1][s], key[1]);         \
+            }                                                                                                \
+            UNROLLED EACH(s, BATCHES * HALF) ((lanes *)(j.tile + first))[s] = made[s];                       \
+        }                                                                                                    \
+        memcpy(given->totals, j.totals, sizeof j.totals);                                                    \
+    }
+#define WEAVE_BOTH(width, ...) WEAVE(seal_##width, seal_part, __VA_ARGS__) WEAVE(open_##width, open_part, __VA_ARGS__)
+EACH_AES_PATH(WEAVE_BOTH)
+
+#define AES_AVX2 __attribute__((target("aes,avx2")))
+
+AES_AVX2 INLINE __m128i after_two_rounds(const schedule *keys, size block) {
+    __m128i state = _mm_cvtsi64_si128(block) ^ ROUND_KEY(keys, 0);
+    return _mm_aesenc_si128(_mm_aesenc_si128(state, ROUND_KEY(keys, 1)), ROUND_KEY(keys, 2));
+}
+
+/* Each value's factor, or one step's if the tile lies in one segment. Returns the job's `wrap`. */
+AVX2 INLINE size fill_factors(segments *s, size at, float *factors) {
+    size n = segment_stop(s, at, at + ROW) == at + ROW ? STEP : ROW;
+    for (size from = 0, to; from < n; from = to) {
+        to = segment_stop(s, at + from, at + n) - at;
+        float factor = s->factors[s->next];
+        for (size i = from; i < to; i++) factors[i] = factor;
+    }
+    return n - STEP;
+}
+
+AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither) {
+    typedef void loop(const schedule *, const head_start *, job *, int);
+    loop *const loops[2][3] = {{open_128, open_256, open_512}, {seal_128, seal_256, seal_512}};
+    const schedule *keys = f->masks->schedules;
+    head_start head __attribute__((aligned(64)));
+    float factors[ROW] __attribute__((aligned(64)));
+    TILE(tile) = {0};
+    size at = 0, block = f->masks->start / 4;
+    EACH(k, 2) EACH(i, ROW / 4) head.first_tile[k][i] = after_two_rounds(keys + k, block + i);
+    add_masks(f->masks, 0, ROW, tile, 0, 0);
+    for (; at + ROW <= f->length; at += ROW) {
+        job j = {f->floats + at, factors, dither, fill_factors(s, at, factors), f->weights, tile, {0}, {{0}}};
+        find_planes(f->packed, f->bits, f->length, at, j.planes);
+        EACH(k, 2) head.change[k] = after_two_rounds(keys + k, block + (at + ROW) / 4) ^ head.first_tile[k][0];
+        loops[dither != NULL][aes_width / 256](keys, &head, &j, f->bits);
+        if (f->weights) store_sums(j.totals, f->sums + 2 * (at / ROW));
+    }
+    wipe(&head, sizeof head);
+    return at;
+}
+
+size weave(const fused *f, segments *s, const float *dither) {
+    const masks *m = f->masks;
+    int is_usual = m->count == 2 && m->added == 1 && !m->ready.buf && f->bits < 32 && f->length >= ROW;
+    int has_head_start = m->start % ROW == 0 && (m->start + f->length) / 4 < 1ll << 40;
+    return is_usual && has_head_start && HAS_AVX2 ? run_woven(f, s, dither) : 0;
+}
+#else
+size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const float *Py_UNUSED(dither)) { return 0; }
+#endif
