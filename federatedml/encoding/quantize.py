@@ -7,12 +7,20 @@ import numpy as np
 from federatedml.buffers import roomy
 from federatedml.encoding.layout import Layout
 from federatedml.kernel import ROW, Array, Source, Target, loops, signed_lane
-from federatedml.secureprotol.prf import private_random
+from federatedml.secureprotol.prf import KEY_BYTES, keystream, private_random
+
+_DITHER = np.dtype("<u2")
 
 
 def modulus_bits(bits: int, clients: int) -> int:
     """A sum needs ceil(log2(clients)) bits of headroom."""
     return bits + (clients - 1).bit_length()
+
+
+def seeded_dither(seed: list[int]) -> Array:
+    """One row's worth, which anyone can repeat."""
+    key = b"".join([number.to_bytes(8, "little") for number in seed])
+    return keystream(key.ljust(KEY_BYTES, b"\0"), ROW, _DITHER)
 
 
 class Codec(Protocol):
@@ -47,7 +55,7 @@ class Quantizer:
         levels = (2 ** (width - 1) - 1 - clients) * (1 - 2**-20)  # with room for float error
         self._steps, self._scales = np.empty(len(ranges)), np.empty(len(ranges), layout.dtype)
         loops(self._scales).grid(np.ascontiguousarray(ranges, np.float64), levels, weight, self._steps, self._scales)
-        self._seeded = None if seed is None else np.random.PCG64(seed).random_raw(ROW // 4).view(np.uint16)
+        self._seeded = None if seed is None else seeded_dither(seed)
 
     def encode(self, update: Array, start: int) -> Array:
         return self.source(update, start).integers(self._bits)
@@ -57,7 +65,7 @@ class Quantizer:
 
     def source(self, update: Array, start: int) -> Source:
         touched, ends = self._layout.segments(start, len(update))
-        random = private_random(len(update), np.dtype("<u2")) if self._seeded is None else self._seeded
+        random = private_random(len(update), _DITHER) if self._seeded is None else self._seeded
         return Source(update, ends, self._scales[touched], random)
 
     def target(self, start: int, share: float, out: Array) -> Target:

@@ -1,13 +1,12 @@
 """Masks that a holder of the shared key cannot take off. docs/security.md says who knows each seed."""
 
-import hmac
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from federatedml.kernel import PRIME, Array, Masks, aes_loops
-from federatedml.secureprotol.prf import labelled
+from federatedml.secureprotol.prf import Secret, labelled
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Span
 
@@ -15,8 +14,8 @@ from federatedml.secureprotol.span import Span
 class Blinds(NamedTuple):
     """What some seeds add, and others subtract. A seed on both sides of a sum, under one view, leaves no trace."""
 
-    plus: Sequence[bytes] = ()
-    minus: Sequence[bytes] = ()
+    plus: Sequence[Secret] = ()
+    minus: Sequence[Secret] = ()
     view: bytes = b""
 
     def __repr__(self) -> str:
@@ -37,6 +36,6 @@ class Blinds(NamedTuple):
         return out
 
     def _keys(self, label: str, *where: int) -> list[bytes]:
-        """As `derive` gives them."""
+        """As `Secret.derive` gives them."""
         message = labelled(label, *where, self.view)
-        return [hmac.digest(seed, message, "sha256") for seed in (*self.plus, *self.minus)]
+        return [seed.mac(message) for seed in (*self.plus, *self.minus)]

@@ -11,14 +11,35 @@ from federatedml.kernel import Array, Masks, summed
 KEY_BYTES = 32
 
 
-def derive(key: bytes, label: str, *context: int | bytes) -> bytes:
-    """An independent key for one purpose. Under one label, only the last item may vary in size."""
-    return hmac.digest(key, labelled(label, *context), "sha256")
+class Secret(bytes):
+    """A key that others are derived from. HMAC takes it in once, which is most of the work for a short message."""
+
+    def __init__(self, key: bytes) -> None:
+        self._keyed = hmac.new(key, digestmod="sha256")
+
+    def __reduce__(self) -> tuple[type["Secret"], tuple[bytes]]:
+        return Secret, (bytes(self),)
+
+    def __repr__(self) -> str:
+        return "<Secret>"
+
+    __str__ = __repr__
+
+    def derive(self, label: str, *context: int | bytes) -> bytes:
+        """An independent key for one purpose. Under one label, only the last item may vary in size."""
+        return self.mac(labelled(label, *context))
+
+    def mac(self, message: bytes) -> bytes:
+        keyed = self._keyed.copy()
+        keyed.update(message)
+        return keyed.digest()
 
 
 def labelled(label: str, *context: int | bytes) -> bytes:
-    fields = [item if isinstance(item, bytes) else item.to_bytes(8, "little") for item in context]
-    return b"".join([b"flashe/v1/", label.encode(), b"\0", *fields])
+    message = b"flashe/v1/%b\0" % label.encode()
+    for item in context:
+        message += item if isinstance(item, bytes) else item.to_bytes(8, "little")
+    return message
 
 
 def keystream(key: bytes, count: int, lane: np.dtype[Any]) -> Array:

@@ -305,6 +305,7 @@ import hashlib, numpy as np
 from federatedml.encoding import Layout, Quantizer, Tensor
 from federatedml.kernel import RowSums, aes_path, kernel_name
 from federatedml.secureprotol.blinds import Blinds
+from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.schemes import Flashe, PrivacyKey
 from federatedml.secureprotol.span import Span, Stream
 from federatedml.secureprotol.tags import Tagger
@@ -312,13 +313,15 @@ from tests.secureprotol.schemes.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
 values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).source(update, 0)
+own_dither, values = values.dither, values._replace(dither=np.random.PCG64([1]).random_raw(256).view(np.uint16))
 cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 tagger = Tagger(bytes(32), 20)
 rows = RowSums.blank(tagger.weights, layout.size)
 sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
-blinded, _ = Blinds([b"a"], [b"b"]).on(sealed, tag)
-print(kernel_name(), aes_path(), *(hashlib.sha256(one.to_bytes()).hexdigest() for one in (sealed, blinded)), tag)
+blinded, _ = Blinds([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
+others = hashlib.sha256(blinded.to_bytes() + own_dither.tobytes())
+print(kernel_name(), aes_path(), hashlib.sha256(sealed.to_bytes()).hexdigest(), others.hexdigest(), tag)
 """
     lines = [
         subprocess.check_output([sys.executable, "-c", code], env={**os.environ, "FLASHE_KERNEL": name}, timeout=120)

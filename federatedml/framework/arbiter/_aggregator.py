@@ -29,7 +29,7 @@ from federatedml.framework.wire import (
 )
 from federatedml.kernel import PRIME, Places
 from federatedml.secureprotol.blinds import Blinds
-from federatedml.secureprotol.prf import KEY_BYTES
+from federatedml.secureprotol.prf import KEY_BYTES, Secret
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 
@@ -212,7 +212,7 @@ class Aggregator:
         self._link.send(Unmask(), roll)
         seeds = self._attendance.hear(self._round, is_due, roll)
         self._require_all(roll, seeds)
-        return Blinds(minus=[bytes(message.seed) for message in seeds.values()])
+        return Blinds(minus=[Secret(bytes(message.seed)) for message in seeds.values()])
 
     def _donor(self, present: Collection[int]) -> int | None:
         return secrets.choice(list(present)) if self._attendance.needs_snapshot(self._round) else None

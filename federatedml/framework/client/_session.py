@@ -12,7 +12,7 @@ from federatedml.framework.job import Plan
 from federatedml.framework.wire import Piece, Snapshot, Total, Weights, as_numbers
 from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.blinds import Blinds
-from federatedml.secureprotol.prf import derive
+from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.schemes import PIECE_BYTES, Scheme
 from federatedml.secureprotol.span import Span
 from federatedml.secureprotol.tags import Tagger
@@ -52,14 +52,14 @@ class Session:
         self, plan: Plan, client: int, scheme: Scheme, secret: bytes, pairs: Mapping[int, bytes], setup: bytes
     ) -> None:
         self.plan, self.client, self.scheme = plan, client, scheme
+        self._secret, self._pairs = Secret(secret), {peer: Secret(seed) for peer, seed in pairs.items()}
         # A hash of all that this client has been shown. Tag keys and pair seeds depend on it, so clients that
         # were told different stories cannot be in one sum that passes, or in one that a colluder can open.
-        self.transcript = derive(secret, "transcript", setup, bytes(scheme.get_privacy_key()))
+        self.transcript = self._secret.derive("transcript", setup, bytes(scheme.get_privacy_key()))
         self.leader = 0  # whose weights all start from
         self.is_pinned = False  # whether the other clients' identities were checked
         self.history: list[bytes] = []  # for each round from 0: the transcript at its end, and the state's digest
         self._past = hashlib.sha256()  # of the history
-        self._secret, self._pairs = secret, pairs
         self._taggers: dict[tuple[bytes, int, int], Tagger] = {}
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
@@ -121,10 +121,10 @@ class Session:
 
     def fingerprint(self, digest: bytes) -> int:
         """40 bits, so that a sum of them is exact in a float."""
-        return int.from_bytes(derive(self._secret, "proof", digest)[:5], "little")
+        return int.from_bytes(self._secret.derive("proof", digest)[:5], "little")
 
     def order_key(self, round_index: int) -> bytes:
-        return derive(self._secret, "permutation", round_index)
+        return self._secret.derive("permutation", round_index)
 
     def lock(self, round_index: int, size: int, parts: Iterable[Array]) -> tuple[Snapshot, Iterator[Weights]]:
         """`size` bytes of our model, for other clients' eyes only."""
@@ -148,13 +148,13 @@ class Session:
         self.transcript = self._past.digest()
 
     def _snapshot_key(self, snapshot: Snapshot) -> bytes:
-        return derive(self._secret, "snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
+        return self._secret.derive("snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
 
     def _tagger(self, span: Span) -> Tagger | None:
         if not self.plan.verifies:
             return None
         name = self.transcript, span.stream, span.round_index
         if (tagger := self._taggers.get(name)) is None:  # two threads may each make it, alike
-            key = derive(self._secret, "tag", span.stream, span.round_index, self.transcript)
+            key = self._secret.derive("tag", span.stream, span.round_index, self.transcript)
             tagger = self._taggers[name] = Tagger(key, self.plan.modulus_bits)
         return tagger

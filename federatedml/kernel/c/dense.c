@@ -50,18 +50,23 @@ INLINE void sum_tile(const i32 *tile, size at, size n, const i32 *weights, i64 *
 #define AFTER(vector) (uintptr_t)(vector + at + n)
 #define PLANE(packed) (uintptr_t)(packed + at * (1 << (31 - __builtin_clz(bits))) / 8)
 
-/* Without its sign, a float orders like its bits, with NaN above infinity. */
+/* It reads four distant segments abreast, since memory serves several streams faster than one. */
 VECTORIZED static double run_peaks(const u32 *values, const i64 *ends, size count, f64 *out) {
     union { uint32_t bits; float value; } largest = {0}, found;
-    size start = 0;
-    EACH(s, count) {
-        uint32_t peak = 0;
-        for (size i = start; i < ends[s]; i++) {
-            uint32_t magnitude = values[i] & 0x7fffffff;
-            peak = magnitude > peak ? magnitude : peak;
+    size quarter = (count + 3) / 4;
+    EACH(first, quarter) {
+        size segment[4], from[4], together = PY_SSIZE_T_MAX;
+        uint32_t peak[4] = {0};
+        EACH(k, 4) {
+            segment[k] = MIN(first + k * quarter, count - 1), from[k] = segment[k] ? ends[segment[k] - 1] : 0;
+            together = MIN(together, ends[segment[k]] - from[k]);
         }
-        found.bits = peak, out[s] = found.value, start = ends[s];
-        if (peak > largest.bits) largest = found;
+        EACH(i, together) UNROLLED EACH(k, 4) peak[k] = MAX(peak[k], MAGNITUDE(values[from[k] + i]));
+        UNROLLED EACH(k, 4) {
+            found.bits = peak[k];
+            for (size i = from[k] + together; i < ends[segment[k]]; i++) found.bits = MAX(found.bits, MAGNITUDE(values[i]));
+            out[segment[k]] = found.value, largest.bits = MAX(largest.bits, found.bits);
+        }
     }
     return largest.value;
 }

@@ -25,6 +25,8 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define MAGNITUDE(bits) ((bits) & 0x7fffffff) /* of a float, which orders like these, with NaN above infinity */
 #define EACH(i, n) for (size i = 0; i < (n); i++)
 #define UNROLLED _Pragma("GCC unroll 16")
 #define ROW 1024
@@ -38,7 +40,6 @@ typedef uint64_t __attribute__((aligned(1), may_alias)) u64;
 typedef int32_t __attribute__((aligned(1), may_alias)) i32;
 typedef int64_t __attribute__((aligned(1), may_alias)) i64;
 typedef float __attribute__((aligned(1), may_alias)) f32;
-
 typedef double __attribute__((aligned(1), may_alias)) f64;
 
 #define TILES_FROM(first, at, n, count) for (size at = (first), n; n = MIN(ROW, (count) - at), n > 0; at += ROW)

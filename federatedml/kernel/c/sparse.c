@@ -23,8 +23,6 @@ VECTORIZED static void run_shuffle(const masks *m, size length, i32 *out) {
     }
 }
 
-#define MAGNITUDE(value) ((value) & 0x7fffffff) /* which orders a float, as its bits do */
-
 /* The bin in which the `wanted` largest end. It takes those above off `wanted`. */
 static uint32_t last_bin(const uint32_t *bins, uint32_t top, size *wanted) {
     for (; bins[top] < *wanted; top--) *wanted -= bins[top];

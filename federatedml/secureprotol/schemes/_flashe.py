@@ -26,7 +26,7 @@ from federatedml.kernel import (
     summed,
     unpack,
 )
-from federatedml.secureprotol.prf import KEY_BYTES, derive
+from federatedml.secureprotol.prf import KEY_BYTES, Secret
 from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
 from federatedml.secureprotol.schemes._scheme import Scheme
 from federatedml.secureprotol.schemes._sealed import Header, Sealed, expect_size
@@ -77,7 +77,7 @@ class Flashe(Scheme):
         super().__init__(client, modulus_bits)
         self.value_bytes = self.bits / 8
         self._lane = lane(self.bits)
-        self._secret = b""
+        self._secret = Secret(b"")
         self._last_keys: tuple[tuple[int, ...], bytes] = (), b""
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
@@ -87,7 +87,7 @@ class Flashe(Scheme):
     def use_secret(self, secret: bytes) -> bytes:
         if len(secret) != KEY_BYTES:
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
-        self._secret, self._ready, self._last_keys = secret, {}, ((), b"")
+        self._secret, self._ready, self._last_keys = Secret(secret), {}, ((), b"")
         # glibc gives freed blocks back to the OS until it has seen a larger one. Each piece would fault its pages in.
         np.empty(_LARGE_BLOCK, np.uint8)
         return b""
@@ -164,7 +164,7 @@ class Flashe(Scheme):
         """F(i, j), for round i and these masks j. The pieces of an upload share their keys."""
         name, (last, keys) = (span.stream, span.round_index, *plus, *minus), self._last_keys
         if name != last:
-            keys = b"".join([derive(self._secret, "mask", *name[:2], number) for number in name[2:]])
+            keys = b"".join([self._secret.derive("mask", span.stream, span.round_index, number) for number in name[2:]])
             self._last_keys = name, keys
         return Masks(keys, len(plus), span.start)
 

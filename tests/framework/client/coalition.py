@@ -11,6 +11,7 @@ from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Piece, Seed, Total
 from federatedml.kernel import RowSums, pack, unpack
 from federatedml.secureprotol.blinds import Blinds
+from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 COLLUDER = 1
@@ -35,7 +36,7 @@ class Coalition:
 
     def __call__(self, sender, receiver, message):
         if isinstance(message, Seed):
-            self.seeds[sender].append(bytes(message.seed))
+            self.seeds[sender].append(Secret(bytes(message.seed)))
         is_update = isinstance(message, Piece) and purpose(message.ciphertext.header.stream) == Stream.UPDATE
         if is_update and sender not in (ARBITER, COLLUDER):
             self.uploads[message.ciphertext.round_index].append((sender, self._without_its_pair(sender, message)))

@@ -8,6 +8,7 @@ import pytest
 
 from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
 from federatedml.encoding.formats import _aciq
+from federatedml.encoding.quantize import seeded_dither
 from federatedml.framework.arbiter import _coordinator
 from federatedml.framework.client import Session, _initializer
 from federatedml.framework.client._cover import Cover
@@ -128,7 +129,7 @@ def test_one_huge_range_for_everyone(is_defended, monkeypatch):
     coalition, job = Coalition(monkeypatch, cheat), {"tensors": [Tensor("w", (size,))], "samples": [100] * 6}
     run = federate(6, 1, update=lambda j, i: gaussian(j, i, size), intercept=coalition, pairwise=True, **job)
     rounded_up = np.flatnonzero(coalition.opened(1)[honest] > 0)
-    dithers = [np.random.PCG64([1, client]).random_raw(ROW // 4).view(np.uint16) for client in honest]
+    dithers = [seeded_dither([1, client]) for client in honest]
     named = np.argmax(dithers, axis=0)[rounded_up % ROW]
     signs_right = np.mean(np.array([run.sent[client][1] for client in honest])[named, rounded_up] > 0)
     columns = len(set(rounded_up % ROW))  # a private dither that repeated would still group a client's values
