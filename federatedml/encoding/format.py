@@ -32,7 +32,11 @@ class Selection:
     """Which coordinates travel, and in what order. Here all do, as they lie."""
 
     positions: Places | None = None  # of a part: its places on the wire
-    coordinates: Array | None = None  # and what lies at each
+
+    @property
+    def coordinates(self) -> Array | None:
+        """What lies at each of those."""
+        return None
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array | Source:
         return codec.source(values[span.start : span.start + span.width], span.start)

@@ -170,6 +170,7 @@ def test_shuffling_and_the_way_back(length, seed):
     picked = both("pick", np.zeros(flags.sum(), np.int32), on_wire, order)
     assert sorted(picked.tolist()) == np.flatnonzero(flags).tolist()
     assert (both("spread", order, on_wire, picked) == order * flags[order]).all()
+    assert (both("take", picked, on_wire, -np.arange(length, dtype=np.int32), order) == -picked).all()
     assert (both("place", np.zeros(length, np.int32), on_wire, np.ones_like(picked), order) == flags).all()
 
 
@@ -280,6 +281,7 @@ def test_sizes_that_do_not_fit_are_refused():
         ("pick", np.array([256]), ints, ints[:1].copy()),
         ("pick", np.array([3]), ints, ints[:1].copy()),
         ("spread", np.array([3]), ints[:1], ints.copy()),
+        ("take", np.array([3]), ints, ints, ints[:1].copy()),
         ("place", np.array([256]), ints[:1], ints, ints.copy()),
         ("mask_at", none, b"", np.array([3]), ints[:1]),
         ("mask_at", none, longs[:1], np.array([1]), ints[:1]),

@@ -42,14 +42,20 @@ class _Permuted(Selection):
 
     def __init__(self, chosen: Array, order: Array) -> None:
         self.positions = Places.flagged(chosen).in_order(order)
-        self.coordinates, self._order = self.positions.pick(order), order
+        self._order = order
         self._encoded: Array | None = None
         self._sums: list[tuple[Span, Array]] = []
+
+    @property
+    def coordinates(self) -> Array:
+        return cast(Places, self.positions).pick(self._order)
 
     def take(self, codec: Codec, values: Array, span: Span) -> Array:
         if self._encoded is None:
             self._encoded = codec.encode(values, 0)
-        return self._encoded.take(_covered(span).pick(self._order_in(span)))
+        taken = np.empty(span.length, self._encoded.dtype)
+        loops(taken, self._order).take(_covered(span).words, self._encoded, self._order_in(span), taken)
+        return taken
 
     def put(
         self, codec: Codec, open_sum: Callable[[Target | None], Array], span: Span, share: float, mean: Array

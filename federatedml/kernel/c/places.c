@@ -5,12 +5,22 @@
 #define CHUNK 64        /* words, whose values stay in the L1 cache */
 #define DENSE_FROM 10   /* one place in so many, from which a whole keystream is quicker than a block for each */
 
-typedef uint32_t eight __attribute__((vector_size(32), aligned(4), may_alias));
-static eight set_bits[256]; /* of each byte */
+typedef uint32_t eight __attribute__((vector_size(32), aligned(1), may_alias));
+/* For each byte: its bits, as 0 or all ones; where the set ones are; and how many of those come before each bit. */
+static __attribute__((aligned(32))) eight flags[256], set_bits[256], ranks[256];
 
 __attribute__((constructor)) static void list_bytes(void) {
-    EACH(byte, 256) for (int bit = 0, n = 0; bit < 8; bit++) if (byte >> bit & 1) set_bits[byte][n++] = (uint32_t)bit;
+    EACH(byte, 256) for (uint32_t bit = 0, n = 0; bit < 8; bit++) {
+        ranks[byte][bit] = n;
+        if (byte >> bit & 1) flags[byte][bit] = -1u, set_bits[byte][n++] = bit;
+    }
 }
+
+#ifdef __clang__
+#define SHUFFLED __builtin_shufflevector
+#else
+#define SHUFFLED __builtin_shuffle
+#endif
 
 /* The places of some more words, counted from `base`. `done` came before them. */
 typedef struct { uint32_t where[BATCH + 8]; size next, base, done, n; } batch;
@@ -41,32 +51,54 @@ VECTORIZED static size count_of(const u64 *words, size count) {
     return total;
 }
 
-VECTORIZED static void run_reorder(const u32 *flags, const u32 *order, size length, u32 *out) {
+VECTORIZED static void run_reorder(const u32 *set, const u32 *order, size length, u32 *out) {
     for (size at = 0; at < length; at += 32) {
         uint32_t word = 0;
         EACH(i, MIN(32, length - at)) {
             uint32_t from = MIN(order[at + i], (uint32_t)length - 1);
-            word |= (flags[from / 32] >> from % 32 & 1) << (uint32_t)i;
+            word |= (set[from / 32] >> from % 32 & 1) << (uint32_t)i;
         }
         out[at / 32] = word;
     }
 }
 
-VECTORIZED static void run_pick(const u64 *words, size count, const u32 *dense, u32 *restrict out) {
-    BATCHES(b, words, 0, count) PLACES(b, i) out[b.done + i] = dense[b.base + b.where[i]];
+/* These two move eight values at a time, as long as `room` leaves space for that many of the picked ones. */
+INLINE size compress(const u8 *set, const u32 *dense, size length, u32 *restrict out, size room) {
+    size at = 0, n = 0;
+    for (; at + 8 <= length && n + 8 <= room; n += __builtin_popcount(set[at / 8]), at += 8)
+        *(eight *)(out + n) = SHUFFLED(*(const eight *)(dense + at), set_bits[set[at / 8]]);
+    for (; at < length && n < room; at++) if (set[at / 8] >> at % 8 & 1) out[n++] = dense[at];
+    return n;
 }
 
-VECTORIZED static void run_spread(const u64 *words, size count, const u32 *values, u32 *restrict out, size length) {
-    for (size first = 0; first < count; first += CHUNK) {
-        memset(out + 64 * first, 0, 4 * MIN(64 * CHUNK, length - 64 * first));
-        BATCHES(b, words, first, MIN(count, first + CHUNK)) PLACES(b, i) out[b.base + b.where[i]] = *values++;
+VECTORIZED static void run_spread(const u8 *set, const u32 *values, size room, u32 *restrict out, size length) {
+    size at = 0, n = 0;
+    for (; at + 8 <= length && n + 8 <= room; n += __builtin_popcount(set[at / 8]), at += 8)
+        *(eight *)(out + at) = SHUFFLED(*(const eight *)(values + n), ranks[set[at / 8]]) & flags[set[at / 8]];
+    for (; at < length; at++) out[at] = set[at / 8] >> at % 8 & 1 ? values[n++] : 0;
+}
+
+VECTORIZED static void run_pick(const u8 *set, const u32 *dense, size length, u32 *out, size room) {
+    compress(set, dense, length, out, room);
+}
+
+/* Turns a batch's places into the coordinates that an order has there, and fetches those of `vector`. */
+INLINE void look_up(batch *b, const u32 *order, const u32 *vector) {
+    PLACES((*b), i) __builtin_prefetch((void *)((uintptr_t)vector + 4 * (uintptr_t)(b->where[i] = order[b->base + b->where[i]])));
+}
+
+VECTORIZED static void run_take(const u64 *words, size count, const u32 *dense, size length, const u32 *order,
+                                u32 *restrict out) {
+    BATCHES(b, words, 0, count) {
+        look_up(&b, order, dense);
+        PLACES(b, i) out[b.done + i] = b.where[i] < length ? dense[b.where[i]] : 0;
     }
 }
 
 VECTORIZED static void run_place(const u64 *words, size count, const u32 *values, const u32 *order, size length,
                                  u32 *restrict out) {
     BATCHES(b, words, 0, count) {
-        PLACES(b, i) __builtin_prefetch((void *)((uintptr_t)out + 4 * (uintptr_t)(b.where[i] = order[b.base + b.where[i]])), 1);
+        look_up(&b, order, out);
         PLACES(b, i) if (b.where[i] < length) out[b.where[i]] = values[b.done + i];
     }
 }
@@ -82,23 +114,16 @@ INLINE void add_blocks(const schedule *keys, size start, const u64 *set, size co
 }
 
 /* The whole keystream, of which the two sets keep their parts. */
-INLINE void add_stream(const schedule *keys, size start, const u32 *plus, const u32 *minus, size count, uint32_t *tile,
+INLINE void add_stream(const schedule *keys, size start, const u8 *plus, const u8 *minus, size count, uint32_t *tile,
                        uint32_t *restrict sums) {
-    uint32_t bit[32];
-    EACH(i, 32) bit[i] = 1u << i;
     TILES(at, n, 64 * count) {
         make_keystream(keys, start + at, n, tile);
-        for (size from = 0; from < n; from += 32) {
-            uint32_t added = plus[(at + from) / 32], taken = minus[(at + from) / 32];
-            EACH(i, 32) {
-                uint32_t mask = tile[from + i];
-                sums[at + from + i] += (added & bit[i] ? mask : 0) - (taken & bit[i] ? mask : 0);
-            }
-        }
+        UNROLLED for (size i = at / 8; i < (at + n) / 8; i++)
+            ((eight *)sums)[i] += ((eight *)tile)[i - at / 8] * (flags[minus[i]] - flags[plus[i]]);
     }
 }
 
-VECTORIZED static void run_mask_at(const masks *m, const u64 *sets, const u64 *covered, size words, u32 *restrict out) {
+VECTORIZED static void run_mask_at(const masks *m, const u64 *sets, const u64 *covered, size words, u32 *out, size room) {
     uint32_t sums[64 * CHUNK] __attribute__((aligned(64)));
     TILE(tile) = {0};
     for (size first = 0; first < words; first += CHUNK) {
@@ -107,10 +132,11 @@ VECTORIZED static void run_mask_at(const masks *m, const u64 *sets, const u64 *c
         EACH(k, m->count) {
             const u64 *plus = sets + 2 * k * words + first, *minus = plus + words;
             if (DENSE_FROM * (count_of(plus, count) + count_of(minus, count)) >= 64 * count)
-                add_stream(&m->schedules[k], start, (const u32 *)plus, (const u32 *)minus, count, tile, sums);
+                add_stream(&m->schedules[k], start, (const u8 *)plus, (const u8 *)minus, count, tile, sums);
             else EACH(side, 2) add_blocks(&m->schedules[k], start, side ? minus : plus, count, side ? -1u : 1, tile, sums);
         }
-        BATCHES(b, covered + first, 0, count) PLACES(b, i) *out++ = sums[b.base + b.where[i]];
+        size n = compress((const u8 *)(covered + first), sums, 64 * count, out, room);
+        out += n, room -= n;
     }
 }
 
@@ -126,20 +152,16 @@ VECTORIZED static void run_split_gaps(const u64 *words, size count, int low_bits
 
 /* It leaves out places that are beyond `out`, or that have no low bits. */
 VECTORIZED static void run_add_gaps(const u64 *unary, size count, const u32 *low, size lows, int low_bits,
-                                    u64 *restrict out, size words) {
-    uint64_t places[BATCH], bits[BATCH], rest = 0, last = 0, word = 0;
+                                    u8 *restrict out, size bytes) {
+    uint64_t high[BATCH], rest = 0;
     BATCHES(b, unary, 0, count) {
         size n = MIN(b.n, lows - b.done);
-        UNROLLED EACH(i, n) places[i] = rest += low[b.done + i] & ((1u << low_bits) - 1);
-        EACH(i, n) {
-            uint64_t earlier = (uint64_t)(b.done + i);
-            uint64_t place = places[i] + earlier + (((uint64_t)b.base + b.where[i] - earlier) << low_bits);
-            places[i] = place / 64, bits[i] = 1ull << place % 64;
-        }
+        const uint64_t first = (uint64_t)b.done, base = (uint64_t)b.base;
+        EACH(i, n) high[i] = first + i + ((base + b.where[i] - first - i) << low_bits);
         UNROLLED EACH(i, n) {
-            if (places[i] >= (uint64_t)words) return;
-            word = (word & -(uint64_t)(places[i] == last)) | bits[i]; /* which no load has to wait for */
-            out[last = places[i]] = word;
+            uint64_t place = high[i] + (rest += low[first + i] & ((1u << low_bits) - 1));
+            if (place / 8 >= (uint64_t)bytes) return;
+            out[place / 8] |= (u8)(1 << place % 8);
         }
     }
 }
@@ -147,6 +169,7 @@ VECTORIZED static void run_add_gaps(const u64 *unary, size count, const u32 *low
 /* ---- Python ---- */
 
 #define WORDS(buffer) (buffer).buf, (buffer).len / 8
+#define VALUES(buffer) (buffer).buf, (buffer).len / 4
 
 /* Whether these are places in a vector of 32-bit values. */
 static int places_fit(const Py_buffer *words, const Py_buffer *dense) {
@@ -177,14 +200,21 @@ FUNCTION(reorder) {
 FUNCTION(pick) {
     Py_buffer b[3];
     PARSE("y*y*w*", &b[0], &b[1], &b[2]);
-    RUN_IF(places_fit(&b[0], &b[1]) && has_one_for_each(&b[0], &b[2]), run_pick(WORDS(b[0]), b[1].buf, b[2].buf));
+    RUN_IF(places_fit(&b[0], &b[1]) && has_one_for_each(&b[0], &b[2]), run_pick(b[0].buf, VALUES(b[1]), VALUES(b[2])));
 }
 
 FUNCTION(spread) {
     Py_buffer b[3];
     PARSE("y*y*w*", &b[0], &b[1], &b[2]);
     RUN_IF(places_fit(&b[0], &b[2]) && has_one_for_each(&b[0], &b[1]),
-           run_spread(WORDS(b[0]), b[1].buf, b[2].buf, b[2].len / 4));
+           run_spread(b[0].buf, VALUES(b[1]), VALUES(b[2])));
+}
+
+FUNCTION(take) {
+    Py_buffer b[4];
+    PARSE("y*y*y*w*", &b[0], &b[1], &b[2], &b[3]);
+    RUN_IF(places_fit(&b[0], &b[2]) && has_one_for_each(&b[0], &b[3]),
+           run_take(WORDS(b[0]), VALUES(b[1]), b[2].buf, b[3].buf));
 }
 
 FUNCTION(place) {
@@ -199,7 +229,7 @@ FUNCTION(mask_at) {
     masks m;
     PARSE(MASKS "y*y*w*", INTO(m), &b[0], &b[1], &b[2]);
     RUN_MASKED(0, b[1].len % 8 == 0 && b[0].len == 2 * m.count * b[1].len && has_one_for_each(&b[1], &b[2]),
-               run_mask_at(&m, b[0].buf, WORDS(b[1]), b[2].buf));
+               run_mask_at(&m, b[0].buf, WORDS(b[1]), VALUES(b[2])));
 }
 
 FUNCTION(split_gaps) {
@@ -217,9 +247,9 @@ FUNCTION(add_gaps) {
     int low_bits;
     PARSE("y*y*iw*", &b[0], &b[1], &low_bits, &b[2]);
     RUN_IF(0 <= low_bits && low_bits < 32,
-           (memset(b[2].buf, 0, b[2].len), run_add_gaps(WORDS(b[0]), b[1].buf, b[1].len / 4, low_bits, WORDS(b[2]))));
+           (memset(b[2].buf, 0, b[2].len), run_add_gaps(WORDS(b[0]), VALUES(b[1]), low_bits, b[2].buf, b[2].len)));
 }
 
 PyMethodDef place_methods[] = {
     METHOD(count_places), METHOD(reorder),    METHOD(pick),     METHOD(spread),       METHOD(place),
-    METHOD(mask_at),      METHOD(split_gaps), METHOD(add_gaps), {NULL, NULL, 0, NULL}};
+    METHOD(mask_at),      METHOD(split_gaps), METHOD(add_gaps), METHOD(take),         {NULL, NULL, 0, NULL}};

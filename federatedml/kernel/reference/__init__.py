@@ -29,5 +29,6 @@ from federatedml.kernel.reference.places import (
     reorder,
     split_gaps,
     spread,
+    take,
 )
 from federatedml.kernel.reference.sparse import keep_largest, shuffle

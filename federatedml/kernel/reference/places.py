@@ -32,7 +32,13 @@ def spread(words: Array, values: Array, out: Array) -> None:
     out[_listed(words)] = values
 
 
+def take(words: Array, dense: Array, order: Array, out: Array) -> None:
+    """The values that an order puts at these places."""
+    out[:] = dense[order[_listed(words)]]
+
+
 def place(words: Array, values: Array, order: Array, out: Array) -> None:
+    """The reverse. It leaves the other coordinates as they are."""
     out[order[_listed(words)]] = values
 
 
