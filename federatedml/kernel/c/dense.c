@@ -48,7 +48,7 @@ INLINE void sum_tile(const i32 *tile, size at, size n, const i32 *weights, i64 *
 /* What a loop will soon need: this tile of a vector, the next one, and this tile of the widest plane. */
 #define HERE(vector) (uintptr_t)(vector + at)
 #define AFTER(vector) (uintptr_t)(vector + at + n)
-#define PLANE(packed) (uintptr_t)(packed + at * (1 << (31 - __builtin_clz(bits))) / 8)
+#define PLANE(packed) WIDEST_PLANE(packed, bits, at)
 
 /* It reads four distant segments abreast, since memory serves several streams faster than one. */
 VECTORIZED static double run_peaks(const u32 *values, const i64 *ends, size count, f64 *out) {

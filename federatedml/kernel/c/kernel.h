@@ -47,6 +47,7 @@ typedef double __attribute__((aligned(1), may_alias)) f64;
 #define TILE(name) uint32_t name[ROW] __attribute__((aligned(64)))
 
 INLINE size plane_size(size length, int width) { return (length * width + 7) / 8; }
+#define WIDEST_PLANE(packed, bits, at) ((uintptr_t)(packed) + ((at) << (31 - __builtin_clz(bits))) / 8)
 
 /* ---- aes.c ---- */
 

@@ -1,5 +1,5 @@
-/* The usual dense round: two masks, and whole tiles. AES keeps only half of a core's vector units busy, so the other
- * work on one tile is woven between the rounds that make the next tile's masks.
+/* The usual dense round: two masks, and whole tiles. AES keeps only half of a core's vector units busy, so the
+ * arithmetic on one tile is woven between the rounds that make the next tile's masks.
  *
  * Two of those 14 rounds are saved. A tile's 256 counters differ only in their lowest byte, and for two rounds that
  * byte does not meet the next four. So a block's state by then is that of its twin in the first tile, XORed with a
@@ -8,8 +8,8 @@
 #include "avx2.h"
 
 #ifdef HAS_AVX2
-#define STEP 64  /* values, whose work is cut into parts */
-#define PARTS 11 /* one after each round but the last */
+#define STEP 64   /* values, which are worked on eight at a time */
+#define ROUNDS 11 /* between the head start and the last */
 
 typedef struct { __m128i first_tile[2][ROW / 4], change[2]; } head_start; /* for each key, after two rounds */
 
@@ -18,8 +18,8 @@ typedef struct {
     const float *factors, *dither;
     size wrap; /* is 0 if each step has the same factors */
     const i32 *weights;
-    uint32_t *tile;
-    u8 *planes[5];
+    uint32_t *tile, *sealed; /* `tile` has this tile's masks, and gets the next one's */
+    uintptr_t next_packed;
     __m256i totals[2];
 } job;
 
@@ -27,31 +27,24 @@ AVX2 INLINE __m256 factors_of(const job *j, size first, size i) {
     return _mm256_load_ps(j->factors + (first & j->wrap) + (i - first));
 }
 
-/* Round, tag and mask eight values, or pack 32. */
-AVX2 INLINE void seal_part(job *j, int bits, size first, int part) {
-    size i = first + 8 * part;
-    if (part < 8) {
-        __m256 scaled = _mm256_loadu_ps((float *)j->floats + i) * factors_of(j, first, i);
-        __m256i value = _mm256_cvttps_epi32(_mm256_floor_ps(scaled + _mm256_loadu_ps(j->dither + i)));
-        if (j->weights) add_products(value, j->weights + i, j->totals);
-        STORE(j->tile + i, _mm256_add_epi32(value, LOAD(j->tile + i)));
-    }
-    if (part == 8 || part == 10) pack_32(j->tile, bits, j->planes, first + (part == 8 ? 0 : 32));
+/* Round, tag and mask the eight values from `i` on. */
+AVX2 INLINE void seal_eight(job *j, int Py_UNUSED(bits), size first, size i) {
+    __m256 scaled = _mm256_loadu_ps((float *)j->floats + i) * factors_of(j, first, i);
+    __m256i value = _mm256_cvttps_epi32(_mm256_floor_ps(scaled + _mm256_loadu_ps(j->dither + i)));
+    if (j->weights) add_products(value, j->weights + i, j->totals);
+    STORE(j->sealed + i, _mm256_add_epi32(value, LOAD(j->tile + i)));
 }
 
-/* Unpack, unmask, tag and scale eight values. */
-AVX2 INLINE void open_part(job *j, int bits, size first, int part) {
-    if (part % 3 == 2) return;
-    size i = first + 8 * (part - part / 3);
-    __m256i value = _mm256_add_epi32(unpack_8(j->planes, bits, i), LOAD(j->tile + i));
-    value = _mm256_srav_epi32(_mm256_sllv_epi32(value, _mm256_set1_epi32(32 - bits)), _mm256_set1_epi32(32 - bits));
+/* Tag and scale them, once they have been unpacked onto their masks. */
+AVX2 INLINE void open_eight(job *j, int bits, size first, size i) {
+    __m256i spare = _mm256_set1_epi32(32 - bits), value = _mm256_srav_epi32(_mm256_sllv_epi32(LOAD(j->tile + i), spare), spare);
     if (j->weights) add_products(value, j->weights + i, j->totals);
     _mm256_storeu_ps((float *)j->floats + i, _mm256_cvtepi32_ps(value) * factors_of(j, first, i));
 }
 
 AVX2 INLINE void fetch_next_tile(const job *j, size first) {
     EACH(line, STEP / 16) __builtin_prefetch((void *)((uintptr_t)(j->floats + first) + 4 * ROW + 64 * line));
-    EACH(line, STEP / 32) __builtin_prefetch((void *)((uintptr_t)j->planes[0] + 2 * (first + ROW) + 64 * line));
+    EACH(line, STEP / 32) __builtin_prefetch((void *)(j->next_packed + 2 * first + 64 * line));
 }
 
 #define WEAVE(name, work, features, vector, broadcast, round, last_round)                                    \
@@ -67,10 +60,11 @@ AVX2 INLINE void fetch_next_tile(const job *j, size first) {
                 vector state[2][HALF], key[2];                                                               \
                 EACH(k, 2) EACH(s, HALF) state[k][s] =                                                       \
                     ((vector *)(head->first_tile[k] + first / 4))[HALF * batch + s] ^ broadcast(head->change[k]); \
-                UNROLLED EACH(r, PARTS) {                                                                    \
+                UNROLLED EACH(r, ROUNDS) {                                                                   \
                     EACH(k, 2) key[k] = broadcast(ROUND_KEY(keys + k, r + 3));                               \
                     EACH(k, 2) EACH(s, HALF) state[k][s] = round(state[k][s], key[k]);                       \
-                    if ((PARTS * batch + r) % BATCHES == 0) work(&j, bits, first, (PARTS * batch + r) / BATCHES); \
+                    size done = STEP / 8 * (ROUNDS * batch + r), all = ROUNDS * BATCHES;                     \
+                    if (done % all < STEP / 8) work(&j, bits, first, first + 8 * (done / all));              \
                 }                                                                                            \
                 EACH(k, 2) key[k] = broadcast(ROUND_KEY(keys + k, 14));                                      \
                 EACH(s, HALF) made[HALF * batch + s] =                                                       \
@@ -80,7 +74,7 @@ AVX2 INLINE void fetch_next_tile(const job *j, size first) {
         }                                                                                                    \
         memcpy(given->totals, j.totals, sizeof j.totals);                                                    \
     }
-#define WEAVE_BOTH(width, ...) WEAVE(seal_##width, seal_part, __VA_ARGS__) WEAVE(open_##width, open_part, __VA_ARGS__)
+#define WEAVE_BOTH(width, ...) WEAVE(seal_##width, seal_eight, __VA_ARGS__) WEAVE(open_##width, open_eight, __VA_ARGS__)
 EACH_AES_PATH(WEAVE_BOTH)
 
 #define AES_AVX2 __attribute__((target("aes,avx2")))
@@ -108,14 +102,17 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither)
     head_start head __attribute__((aligned(64)));
     float factors[ROW] __attribute__((aligned(64)));
     TILE(tile) = {0};
+    TILE(sealed);
     size at = 0, block = f->masks->start / 4;
     EACH(k, 2) EACH(i, ROW / 4) head.first_tile[k][i] = after_two_rounds(keys + k, block + i);
     add_masks(f->masks, 0, ROW, tile, 0, 0);
     for (; at + ROW <= f->length; at += ROW) {
-        job j = {f->floats + at, factors, dither, fill_factors(s, at, factors), f->weights, tile, {0}, {{0}}};
-        find_planes(f->packed, f->bits, f->length, at, j.planes);
+        uintptr_t next_packed = WIDEST_PLANE(f->packed, f->bits, at + ROW);
+        job j = {f->floats + at, factors, dither, fill_factors(s, at, factors), f->weights, tile, sealed, next_packed, {{0}}};
         EACH(k, 2) head.change[k] = after_two_rounds(keys + k, block + (at + ROW) / 4) ^ head.first_tile[k][0];
+        if (!dither) unpack_avx2(f->packed, f->bits, f->length, at, tile);
         loops[dither != NULL][aes_width / 256](keys, &head, &j, f->bits);
+        if (dither) pack_avx2(sealed, f->bits, f->length, at, f->packed);
         if (f->weights) store_sums(j.totals, f->sums + 2 * (at / ROW));
     }
     wipe(&head, sizeof head);
