@@ -1,6 +1,5 @@
 """The aggregation step on a real FATE federation, with no training around it."""
 
-import ctypes
 import itertools
 import multiprocessing
 import resource
@@ -8,7 +7,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from federatedml.bench.timing import aes_floor, spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
 from federatedml.framework.wire import Link, ReliableChannel
+from federatedml.heap import return_freed_memory
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
 from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.model import TorchModel
@@ -194,8 +194,7 @@ def _watching_private_memory(pause: float = 0.01) -> Iterator[Callable[[], int]]
         memory = process.memory_info()
         return int(memory.rss - getattr(memory, "shared", 0))
 
-    with suppress(AttributeError):  # glibc would reuse freed pages that we inherited, and they would not count
-        ctypes.CDLL(None).malloc_trim(0)
+    return_freed_memory()  # or the freed pages that we inherited would be reused, and not count
     before = peak = private()
 
     def watch() -> None:

@@ -20,6 +20,7 @@ from federatedml.framework.wire import (
     as_numbers,
     numbers_in,
 )
+from federatedml.heap import return_freed_memory
 from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
@@ -43,6 +44,7 @@ def coordinate(link: Link) -> tuple[Plan, int]:
         link.send(Keys((sealed[client],)), [client])
     if plan.has_pairs:
         _relay_pair_secrets(link, plan.clients)
+        return_freed_memory()
     return plan, leader
 
 

@@ -11,7 +11,7 @@ from federatedml.framework.wire._channel import Engine, Lane
 from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing
-from federatedml.threads import share_one_heap
+from federatedml.heap import share_one_heap
 
 _LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
 
@@ -21,7 +21,7 @@ class ReliableChannel:
         """`timeout` is for opening the engine's queues."""
         numbers = range(len(parties.clients)) if me == ARBITER else [ARBITER]
         if me == ARBITER:
-            share_one_heap()
+            share_one_heap(len(numbers))
         for number in numbers:
             _open(engine, number, parties.name(number), timeout)
         lock, allowance = threading.Lock(), Allowance()
