@@ -26,8 +26,8 @@ class Places:
     def __or__(self, other: "Places") -> "Places":
         return Places(self.words | other.words, self.size)
 
-    def __sub__(self, other: "Places") -> "Places":
-        return Places(self.words & ~other.words, self.size)
+    def __and__(self, other: "Places") -> "Places":
+        return Places(self.words & other.words, self.size)
 
     def __invert__(self) -> "Places":
         return Places.flagged(~flags_of(self.words, self.size))

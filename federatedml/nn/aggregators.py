@@ -1,6 +1,7 @@
 """The roles, as subclasses of FATE's `Aggregator`."""
 
 import itertools
+import math
 import time
 from typing import Any, cast
 
@@ -85,11 +86,9 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
     def model_aggregation(self, ctx: Context, model: torch.nn.Module) -> torch.nn.Module:
         train_s = time.perf_counter() - self._training_since
         # Mixed precision skips a step whose loss overflowed, and so does the mean.
-        losses = torch.stack(self._losses) if self._losses else torch.zeros(0)
-        finite, self._losses = losses[losses.isfinite()], []
-        total, count, wishes = self._ranks.gather([float(finite.double().sum()), len(finite), self.wants_to_stop]).sum(
-            0
-        )
+        losses = torch.stack(self._losses).ravel().tolist() if self._losses else []
+        finite, self._losses = list(filter(math.isfinite, losses)), []
+        total, count, wishes = self._ranks.gather([sum(finite), len(finite), self.wants_to_stop]).sum(0)
 
         def aggregate() -> dict[str, Any]:
             step = self._private.take_waiting() if self._private else None

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -112,25 +112,27 @@ class Exchange:
         if self._session.client not in self._among:
             return
         share = self.cover.seal_wide(self._plan.figure_code, self._values, self._span)
-        offer = Offer(share.ciphertext, share.tag, count, 0, positions)
         if exact is not None:
-            offer = replace(offer, pieces=count + len(exact.spans), exact=exact.size)
-            pieces = itertools.chain(pieces, exact.pieces(self.cover))
+            pieces, count = itertools.chain(pieces, exact.pieces(self.cover)), count + len(exact.spans)
+        offer = Offer(share.ciphertext, share.tag, count, exact.size if exact else 0, positions)
         announce(self._link, offer, pieces, self._session)
 
     def total(self, quorum: Quorum | None = None) -> Sum:
         reply = self._reply()
         senders = reply.ciphertext.header.senders
         needed, among = quorum or (len(self._among), self._among)
-        allowed = bitmap(range(self._plan.clients) if quorum else among)
-        if senders & ~allowed or (senders & bitmap(among)).bit_count() < needed:
+        counted = bitmap(among)
+        allowed = bitmap(range(self._plan.clients)) if quorum else counted
+        if senders & ~allowed or (senders & counted).bit_count() < needed:
             raise IntegrityError(
                 f"the arbiter's sum in round {self._span.round_index} lists clients "
                 f"{list(reply.ciphertext.participants)}, but it takes {needed} of {list(among)}"
             )
         values = self._plan.figure_code.decode(self._session.open(reply, self._span, senders))
-        ends = np.cumsum([len(figure) for figure in self._figures.values()])
-        return Sum(dict(zip(self._figures, np.split(values, ends[:-1]), strict=True)), reply)
+        totals = {}
+        for name, figure in self._figures.items():
+            totals[name], values = values[: len(figure)], values[len(figure) :]
+        return Sum(totals, reply)
 
     def settle(self, positions: bytes = b"") -> Sum:
         """The whole exchange, for a sum on which later ones depend."""

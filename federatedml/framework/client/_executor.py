@@ -212,7 +212,7 @@ class Executor:
         self._session.end_round(self.state.digest)
 
     def _record(self, outcome: Outcome, started: float) -> ClientRound:
-        loss, clipped = outcome.means["loss"].item(), float(np.sum(outcome.means.get("clipped", 0))) / len(self._update)
+        loss, clipped = outcome.means["loss"].item(), float(sum(outcome.means.get("clipped", ()))) / len(self._update)
         record = ClientRound(self.state.round, loss, outcome.total.participants, outcome.masking.name.lower(), clipped)
         record.encrypt_s, record.decrypt_s = outcome.uploaded_at - started, self._link.own_time() - outcome.uploaded_at
         return record

@@ -8,7 +8,7 @@ from federatedml.encoding import permutation
 from federatedml.framework.client._session import Session
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
-from federatedml.secureprotol.span import Span, bitmap
+from federatedml.secureprotol.span import Span, Stream, bitmap
 
 Chore = Callable[[], None]
 
@@ -26,6 +26,7 @@ class Lookahead:
             self._budget -= order_bytes
         self._orders: dict[int, Array] = {}
         self._likely: Collection[int] = range(self._plan.clients)
+        self._any_dense = Span(Stream.UPDATE, 0, 0, 0, self._plan.masking())
 
     def order(self, round_index: int) -> Array:
         """A sparse round's permutation."""
@@ -37,8 +38,7 @@ class Lookahead:
         if self._plan.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
-            spans = self._plan.spans(round_index, self._plan.masking(), upload=upload)
-            self._queue(self._masks(spans, None), self._masks(spans, bitmap(self._likely)))
+            self._queue(*(self._dense_masks(round_index, upload, senders) for senders in (None, bitmap(self._likely))))
 
     def after_upload(self, round_index: int, spans: list[Span], invited: Collection[int]) -> None:
         self._likely = invited
@@ -56,6 +56,10 @@ class Lookahead:
         if self._plan.settings.precompute:
             self._link.chores = deque(chore for group in groups for chore in group)
 
+    def _dense_masks(self, round_index: int, upload: int, senders: int | None) -> Iterator[Chore]:
+        if self._session.scheme.gains_by_precomputing(self._any_dense, senders):
+            yield from self._masks(self._plan.spans(round_index, self._plan.masking(), upload=upload), senders)
+
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
         scheme = self._session.scheme
         if scheme.gains_by_precomputing(spans[0], senders):
@@ -67,6 +71,6 @@ class Lookahead:
         if following > self._plan.rounds:
             return
         if not self._plan.format.sends_positions:
-            yield from self._masks(self._plan.spans(following, self._plan.masking()), None)
+            yield from self._dense_masks(following, 0, None)
         elif self._holds_order:
             yield lambda: self._orders.update({following: self.order(following)})

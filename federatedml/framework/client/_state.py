@@ -57,7 +57,8 @@ class ClientState:
         self.weights += mean
         self.buffers |= buffers
         self.memory |= changes if me in senders else Memory(changes.shared)
-        self.senders = np.isin(np.arange(len(self.senders)), list(senders))
+        self.senders = np.zeros(len(self.senders), bool)
+        self.senders[list(senders)] = True
         self.round += 1
 
     def fix(self) -> bytes:

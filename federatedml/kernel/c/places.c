@@ -84,7 +84,10 @@ VECTORIZED static void run_pick(const u8 *set, const u32 *dense, size length, u3
 
 /* Turns a batch's places into the coordinates that an order has there, and fetches those of `vector`. */
 INLINE void look_up(batch *b, const u32 *order, const u32 *vector) {
-    PLACES((*b), i) __builtin_prefetch((void *)((uintptr_t)vector + 4 * (uintptr_t)(b->where[i] = order[b->base + b->where[i]])));
+    PLACES((*b), i) {
+        b->where[i] = order[b->base + b->where[i]];
+        __builtin_prefetch((void *)((uintptr_t)vector + 4 * (uintptr_t)b->where[i]));
+    }
 }
 
 VECTORIZED static void run_take(const u64 *words, size count, const u32 *dense, size length, const u32 *order,
@@ -130,7 +133,9 @@ VECTORIZED static void run_mask_at(const masks *m, const u64 *sets, const u64 *c
         size count = MIN(CHUNK, words - first), start = m->start + 64 * first;
         memset(sums, 0, sizeof sums);
         EACH(k, m->count) {
-            const u64 *plus = sets + 2 * k * words + first, *minus = plus + words;
+            const u64 *added = sets + 2 * k * words + first, *taken = added + words;
+            u64 plus[CHUNK], minus[CHUNK];
+            EACH(w, count) plus[w] = added[w] & ~taken[w], minus[w] = taken[w] & ~added[w];
             if (DENSE_FROM * (count_of(plus, count) + count_of(minus, count)) >= 64 * count)
                 add_stream(&m->schedules[k], start, (const u8 *)plus, (const u8 *)minus, count, tile, sums);
             else EACH(side, 2) add_blocks(&m->schedules[k], start, side ? minus : plus, count, side ? -1u : 1, tile, sums);

@@ -1,6 +1,13 @@
 /* How a sparse round picks its coordinates, and hides them. */
 #include "kernel.h"
 
+/* The highest 53 bits. AVX2 cannot convert so long an integer, so they are put into two doubles as they are. */
+INLINE double fraction_of(uint64_t random) {
+    union { uint64_t bits; double value; } high, last;
+    high.bits = 1023ull << 52 | random >> 12, last.bits = (1023ull - 53) << 52 & -(random >> 11 & 1);
+    return high.value - 1 + last.value;
+}
+
 /* Fisher and Yates, from the front. Each swap takes two words of the masks. */
 VECTORIZED static void run_shuffle(const masks *m, size length, i32 *out) {
     enum { AHEAD = 64 };
@@ -8,13 +15,9 @@ VECTORIZED static void run_shuffle(const masks *m, size length, i32 *out) {
     int32_t others[ROW / 2 + AHEAD] = {0};
     TILES(word, n, 2 * length) {
         int32_t at = (int32_t)(word / 2), count = (int32_t)(n / 2);
-        memset(tile, 0, sizeof tile);
-        add_masks(m, word, n, tile, 0, 0);
-        for (int32_t i = 0; i < count; i++) { /* 53 bits, in two parts that any instruction set can convert */
-            uint64_t random = ((u64 *)tile)[i] >> 11;
-            double fraction = (int32_t)(random >> 27) * 0x1p-26 + (int32_t)(random & 0x7ffffff) * 0x1p-53;
-            others[i] = (int32_t)(fraction * (at + i + 1));
-        }
+        if (m->count == 1 && m->added && !m->ready.buf) make_keystream(m->schedules, m->start + word, n, tile);
+        else memset(tile, 0, sizeof tile), add_masks(m, word, n, tile, 0, 0);
+        for (int32_t i = 0; i < count; i++) others[i] = (int32_t)(fraction_of(((u64 *)tile)[i]) * (at + i + 1));
         EACH(i, AHEAD) __builtin_prefetch(out + others[i], 1);
         UNROLLED EACH(i, count) {
             __builtin_prefetch(out + others[i + AHEAD], 1);

@@ -37,7 +37,8 @@ AVX2 INLINE void seal_eight(job *j, int Py_UNUSED(bits), size first, size i) {
 
 /* Tag and scale them, once they have been unpacked onto their masks. */
 AVX2 INLINE void open_eight(job *j, int bits, size first, size i) {
-    __m256i spare = _mm256_set1_epi32(32 - bits), value = _mm256_srav_epi32(_mm256_sllv_epi32(LOAD(j->tile + i), spare), spare);
+    __m256i spare = _mm256_set1_epi32(32 - bits);
+    __m256i value = _mm256_srav_epi32(_mm256_sllv_epi32(LOAD(j->tile + i), spare), spare);
     if (j->weights) add_products(value, j->weights + i, j->totals);
     _mm256_storeu_ps((float *)j->floats + i, _mm256_cvtepi32_ps(value) * factors_of(j, first, i));
 }
@@ -108,7 +109,8 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither)
     add_masks(f->masks, 0, ROW, tile, 0, 0);
     for (; at + ROW <= f->length; at += ROW) {
         uintptr_t next_packed = WIDEST_PLANE(f->packed, f->bits, at + ROW);
-        job j = {f->floats + at, factors, dither, fill_factors(s, at, factors), f->weights, tile, sealed, next_packed, {{0}}};
+        size wrap = fill_factors(s, at, factors);
+        job j = {f->floats + at, factors, dither, wrap, f->weights, tile, sealed, next_packed, {{0}}};
         EACH(k, 2) head.change[k] = after_two_rounds(keys + k, block + (at + ROW) / 4) ^ head.first_tile[k][0];
         if (!dither) unpack_avx2(f->packed, f->bits, f->length, at, tile);
         loops[dither != NULL][aes_width / 256](keys, &head, &j, f->bits);

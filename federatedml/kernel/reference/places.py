@@ -45,8 +45,8 @@ def place(words: Array, values: Array, order: Array, out: Array) -> None:
 def mask_at(masks: Masks, sets: Array, covered: Array, out: Array) -> None:
     """A sum of keystreams at the `covered` places. Each has two sets: where it is added, and where subtracted."""
     each, total = 16 // out.itemsize, np.zeros(64 * len(covered), out.dtype)
-    for (one, _), both in zip(masks.terms(), sets, strict=True):
-        for positions, sign in zip(map(_listed, both), (1, -1), strict=True):
+    for (one, _), (plus, minus) in zip(masks.terms(), sets, strict=True):
+        for positions, sign in ((_listed(plus & ~minus), 1), (_listed(minus & ~plus), -1)):
             blocks = np.zeros(2 * len(positions), "<i8")
             blocks[::2] = (positions + masks.start) // each
             encrypt(one, blocks)

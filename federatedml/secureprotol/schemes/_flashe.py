@@ -154,8 +154,9 @@ class Flashe(Scheme):
             terms = dense_terms(senders or 1 << self.client, span.masking)[::sign]
             return fitted(self._keyed(span, *terms), self.bits, span.length)
         plus, minus = sparse_terms(span.positions, span.masking)[::sign]
-        numbers, nowhere = sorted({*plus, *minus}), span.covered - span.covered
-        sets = np.array([[side.get(number, nowhere).words for side in (plus, minus)] for number in numbers])
+        numbers, nowhere = sorted({*plus, *minus}), np.zeros_like(span.covered.words)
+        sets = np.concatenate([side[j].words if j in side else nowhere for j in numbers for side in (plus, minus)])
+        sets = sets.reshape(len(numbers), 2, -1)
         ready = np.empty(span.length, self._lane)
         aes_loops(ready).mask_at(self._keyed(span, numbers, ()), sets, span.covered.words, ready)
         return Masks(ready=ready)

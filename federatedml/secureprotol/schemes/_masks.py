@@ -23,20 +23,16 @@ def dense_terms(senders: int, masking: Masking) -> tuple[tuple[int, ...], tuple[
 
 
 def sparse_terms(positions: Mapping[int, Places], masking: Masking) -> tuple[Terms, Terms]:
-    """`dense_terms`, coordinate by coordinate: each mask's number, and where it remains."""
-    if masking is Masking.SINGLE:
-        return positions, {}
-
-    def without(client: int, neighbour: int) -> Places:
-        return positions[client] - positions[neighbour] if neighbour in positions else positions[client]
-
-    return {j: without(j, j - 1) for j in positions}, {j + 1: without(j, j + 1) for j in positions}
+    """Each mask's number, and where it was added; then where it was subtracted. It is gone where it was both."""
+    return positions, {} if masking is Masking.SINGLE else {j + 1: sent for j, sent in positions.items()}
 
 
 def mask_count(positions: Mapping[int, Places], masking: Masking) -> int:
     """How many masks the senders generate in all: each encrypts its own values and decrypts the sum."""
     to_encrypt = sum(map(len, positions.values())) * (1 if masking is Masking.SINGLE else 2)
-    to_decrypt = sum(len(where) for terms in sparse_terms(positions, masking) for where in terms.values())
+    plus, minus = sparse_terms(positions, masking)
+    cancelled = sum(len(plus[number] & minus[number]) for number in plus.keys() & minus.keys())
+    to_decrypt = to_encrypt - 2 * cancelled
     return to_encrypt + len(positions) * to_decrypt
 
 
