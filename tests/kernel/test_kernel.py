@@ -78,7 +78,7 @@ def test_each_path_gives_pycryptodomes_keystream(each_path):
         both("sum_masks", np.zeros(length, np.uint32), masks)
         both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
         both("tag_weights", np.zeros(length, np.int32), one, 1 + length % 31)
-        shares = 0.02, 0.03, 0.05, 0.05, 0.5, 1, 0.9  # below, at and above where a whole keystream is made
+        shares = 0.02, 0.03, 0.04, 0.045, 0.5, 1, 0.9  # below, at and above where a whole keystream is made
         sets = np.array([Places.flagged(rng.random(length) < share).words for share in shares])
         both("mask_at", np.ones(native.count_places(sets[6]), np.uint32), masks, sets[:6].reshape(3, 2, -1), sets[6])
         extremes = np.append(rng.integers(-(2**63), 2**63, length), [-(2**63), 2**63 - 1, -1])

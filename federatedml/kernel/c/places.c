@@ -3,7 +3,7 @@
 
 #define BATCH (ROW / 4) /* places, which is as many AES blocks as a tile has */
 #define CHUNK 64        /* words, whose values stay in the L1 cache */
-#define DENSE_FROM 10   /* one place in so many, from which a whole keystream is quicker than a block for each */
+#define DENSE_FROM 12   /* one place in so many, from which a whole keystream is quicker than a block for each */
 
 typedef uint32_t eight __attribute__((vector_size(32), aligned(1), may_alias));
 /* For each byte: its bits, as 0 or all ones; where the set ones are; and how many of those come before each bit. */
@@ -82,27 +82,24 @@ VECTORIZED static void run_pick(const u8 *set, const u32 *dense, size length, u3
     compress(set, dense, length, out, room);
 }
 
-/* Turns a batch's places into the coordinates that an order has there, and fetches those of `vector`. */
-INLINE void look_up(batch *b, const u32 *order, const u32 *vector) {
-    PLACES((*b), i) {
-        b->where[i] = order[b->base + b->where[i]];
-        __builtin_prefetch((void *)((uintptr_t)vector + 4 * (uintptr_t)b->where[i]));
-    }
-}
+#define FETCH(vector, coordinate) __builtin_prefetch((void *)((uintptr_t)(vector) + 4 * (uintptr_t)(coordinate)))
 
+/* A client's own places are few, so a batch of them is fetched at once. */
 VECTORIZED static void run_take(const u64 *words, size count, const u32 *dense, size length, const u32 *order,
                                 u32 *restrict out) {
     BATCHES(b, words, 0, count) {
-        look_up(&b, order, dense);
+        PLACES(b, i) FETCH(dense, b.where[i] = order[b.base + b.where[i]]);
         PLACES(b, i) out[b.done + i] = b.where[i] < length ? dense[b.where[i]] : 0;
     }
 }
 
+/* A sum has most places, so whichever lies some way ahead is fetched. */
 VECTORIZED static void run_place(const u64 *words, size count, const u32 *values, const u32 *order, size length,
                                  u32 *restrict out) {
-    BATCHES(b, words, 0, count) {
-        look_up(&b, order, out);
-        PLACES(b, i) if (b.where[i] < length) out[b.where[i]] = values[b.done + i];
+    BATCHES(b, words, 0, count) PLACES(b, i) {
+        size at = b.base + b.where[i];
+        FETCH(out, order[MIN(at + 96, 64 * (count - 1))]);
+        if (order[at] < length) out[order[at]] = values[b.done + i];
     }
 }
 
