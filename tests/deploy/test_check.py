@@ -78,6 +78,12 @@ def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
         (training("load_best_model_at_end: true"), "load_best_model_at_end"),
         (training("deepspeed: conf.json"), "DeepSpeed keeps"),
         (training("evaluation_strategy: epoch"), "needs validate_data"),
+        (
+            training("load_best_model_at_end: true, metric_for_best_model: accuracy")
+            .replace("task_type: binary", "task_type: regression")
+            .replace("train_data:", "validate_data:"),
+            "accuracy, which a regression lacks",
+        ),
         (training("seed: -1"), "training_args_conf cannot be used"),
         (training("lr_scheduler_type: cosine, lr_scheduler_kwargs: {cycles: 2}"), "cycles"),
         (training("dataloader_persistent_workers: true"), "persistent_workers"),
