@@ -77,7 +77,7 @@ class Flashe(Scheme):
         super().__init__(client, modulus_bits)
         self.value_bytes = self.bits / 8
         self._lane = lane(self.bits)
-        self._secret = Secret(b"")
+        self._secret = Secret(bytes(KEY_BYTES))  # unused until there is a key
         self._last_keys: tuple[tuple[int, ...], bytes] = (), b""
         self._ready: dict[tuple[int, int, int, int, int, int | None], Array] = {}
 
