@@ -26,7 +26,7 @@ class Trial:
     seeds: int
 
 
-TRIALS = {"mlp": Trial(0.1, 20, 3), "cnn": Trial(0.04, 20, 1)}
+TRIALS = {"mlp": Trial(0.1, 20, 3), "cnn": Trial(0.04, 20, 3)}
 
 
 def compare_formats(clients: int) -> dict[str, Any]:
