@@ -1,10 +1,13 @@
-"""Advice to glibc's allocator, which keeps an arbiter's memory flat. Under another one it does nothing."""
+"""Advice to glibc's allocator, for an arbiter's memory and a client's speed. Under another one it does nothing."""
 
 import ctypes
 import functools
 from contextlib import suppress
 
+import numpy as np
+
 _CROWD = 50  # peers
+_LARGE_BLOCK = 30 * 2**20
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 
 
@@ -18,6 +21,11 @@ def share_one_heap(peers: int) -> None:
     largest = 2**20 if peers < _CROWD else 2**17
     for option, value in ((_ARENA_MAX, 1), (_MMAP_THRESHOLD, largest), (_TRIM_THRESHOLD, 4 * largest)):
         _advise("mallopt", option, value)
+
+
+def keep_freed_pieces() -> None:
+    """glibc gives freed blocks back to the OS until it has seen a larger one. Each piece would fault its pages in."""
+    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 def return_freed_memory() -> None:

@@ -2,7 +2,7 @@
 
 from federatedml.encoding._exact import Arrays, ExactMean, has_changed, is_same, raw_bytes
 from federatedml.encoding._positions import decode_positions, encode_positions
-from federatedml.encoding._wide import FLOAT32, WideCode
+from federatedml.encoding._wide import FLOAT32, LARGEST, WideCode
 from federatedml.encoding.format import Figures, Format, Memory, Selection, Step, Totals, Update
 from federatedml.encoding.formats import (
     FINEST_GRID,

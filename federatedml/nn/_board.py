@@ -76,10 +76,7 @@ class Board:
         if self._rows:
             self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
         if self._validation:  # Board labels the last row "total", so it says the last round's again
-            last = self._validation | {"index": "total", "round": "total"}
-            self._ctx.sub_ctx("validation").indexed_ctx(plan.rounds + 1).metrics.log_metrics(
-                last, "validation", "data_split"
-            )
+            self._show_validation(plan.rounds + 1, self._validation | {"index": "total", "round": "total"})
         summary: dict[str, Any] = {
             "scheme": plan.settings.scheme,
             "bits": plan.settings.bits if plan.settings.scheme_class.encrypts else 32,
@@ -96,11 +93,12 @@ class Board:
             summary["rounds_given_up"] = self._given_up
         self._ctx.metrics.log_metrics(summary | self._notes, "summary", "summary")
 
+    def _show_validation(self, index: int, row: dict[str, Any]) -> None:
+        self._ctx.sub_ctx("validation").indexed_ctx(index).metrics.log_metrics(row, "validation", "data_split")
+
     def _validated(self, round_index: int, scores: dict[str, float]) -> None:
         self._validation = {"index": round_index, "round": round_index, **scores}
-        self._ctx.sub_ctx("validation").indexed_ctx(round_index).metrics.log_metrics(
-            self._validation, "validation", "data_split"
-        )
+        self._show_validation(round_index, self._validation)
         self.note(**{f"validation_{name}": value for name, value in scores.items()})
         text = ", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in scores.items())
         logger.info("validation of round %d, over all sites: %s", round_index, text)

@@ -151,13 +151,14 @@ def _require_one_code_page(tables: list[Table]) -> None:
 
     def texts(table: Table) -> set[str]:
         cells = (table.cells(name) for name in table.columns if not table.numbers(name))
-        return {_text_key(text) for column in cells for text in column.texts if not text.isascii()}
+        keys = {_text_key(text) for column in cells for text in column.texts if not text.isascii()}
+        return {key for key in keys if not is_number(key)}
 
     if not any(table.is_guessed for table in tables):
         return
-    known = {text for table in tables if not table.is_guessed for text in texts(table) if not is_number(text)}
+    known = {text for table in tables if not table.is_guessed for text in texts(table)}
     for table in tables:
-        guessed = {text for text in texts(table) if not is_number(text)} if table.is_guessed else None
+        guessed = texts(table) if table.is_guessed else None
         if known and guessed and not known & guessed:
             raise DataError(f"{table.path} is in a code page that reads as {min(guessed)!r}: name it with --encoding")
 

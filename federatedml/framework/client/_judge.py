@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from federatedml.encoding import Memory
+from federatedml.encoding import LARGEST, Memory
 from federatedml.errors import ConfigError, DataError
 from federatedml.framework.client._exchange import CalledOffError, Exchange
 from federatedml.framework.client._model import Model, Tools
@@ -21,7 +21,7 @@ Scores = dict[str, float]
 
 _SUMS = ("rows", "loss", "judged", "right", "measured", "squared", "broken")
 _MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("squared", "measured")}
-_SCALE, _MOST = 2.0**-24, 2.0**60  # so that squared errors of prices, over many rows and sites, fit a side sum
+_SCALE = 2.0**-24  # so that squared errors of prices, over many rows and sites, fit a side sum
 
 
 class Judge:
@@ -40,7 +40,7 @@ class Judge:
         state.put_into(self._model)
         own = self._tools.validate() if self._tools.validate and self._session.client in roll else {}
         figures = {name: own.get(name, 0) * _SCALE for name in _SUMS}
-        if not all(abs(value) < _MOST for value in figures.values()):
+        if not all(abs(value) < LARGEST for value in figures.values()):
             figures = {name: float(name == "broken") for name in _SUMS}
         try:
             sums = Exchange(self._link, self._session, Stream.VALIDATION, state.round, figures, roll).settle().totals

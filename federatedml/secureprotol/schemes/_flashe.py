@@ -8,6 +8,7 @@ import numpy as np
 
 from federatedml.buffers import Buffer, roomy
 from federatedml.errors import FormatError, MaskReuseError
+from federatedml.heap import keep_freed_pieces
 from federatedml.kernel import (
     ROW,
     Array,
@@ -36,7 +37,6 @@ from federatedml.secureprotol.span import Masking, Span
 # is shared by all ciphers in the process, so a second object with the same key is no way around it.
 _spent: dict[tuple[bytes, int, int, int], int] = {}
 _spent_lock = threading.Lock()
-_LARGE_BLOCK = 30 * 2**20
 
 
 class _SealedFlashe(Sealed, scheme_id=1):
@@ -88,8 +88,7 @@ class Flashe(Scheme):
         if len(secret) != KEY_BYTES:
             raise FormatError(f"a FLASHE key has {KEY_BYTES} bytes")
         self._secret, self._ready, self._last_keys = Secret(secret), {}, ((), b"")
-        # glibc gives freed blocks back to the OS until it has seen a larger one. Each piece would fault its pages in.
-        np.empty(_LARGE_BLOCK, np.uint8)
+        keep_freed_pieces()
         return b""
 
     def encrypt_body(self, values: Array, span: Span) -> Array:
