@@ -36,8 +36,10 @@ def both(name, out, *arguments):
     return results[0]
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture(params=list(_dispatch.AES_PATHS))
 def each_path(request):
+    if request.param not in PATHS:
+        pytest.skip(f"this processor has no {request.param}, so that path is untested here")
     native.use_aes(_dispatch.AES_PATHS[request.param])
     yield
     native.use_aes(IN_USE)
