@@ -14,7 +14,7 @@ from tests.framework.memory import SIZE, TENSORS, federate, gaussian
 SHAPES = [Tensor("wide", (20, 3, 5, 5)), Tensor("bias", (7,)), Tensor("tall", (100, 35)), Tensor("none", (0, 9))]
 
 
-def power_sgd(run, rounds, rank, first_guesses):
+def power_sgd(run, rounds, first_guesses):
     """The paper's algorithm in float64, on the mean update alone, which is all that it depends on."""
     model, residual, guesses = np.zeros(SIZE), np.zeros(SIZE), [guess.T for guess in first_guesses]
     for index in range(1, rounds + 1):
@@ -41,7 +41,7 @@ def power_sgd(run, rounds, rank, first_guesses):
 def test_rounds_follow_power_sgd(rank, args):
     run = federate(3, 3, tensors=SHAPES, rank=rank, **args)
     guesses = LowRank(run.executors[0].plan.layout, rank).first_memory().shared.values()
-    np.testing.assert_allclose(run.models[0].weights, power_sgd(run, 3, rank, guesses), atol=2e-5)
+    np.testing.assert_allclose(run.models[0].weights, power_sgd(run, 3, guesses), atol=2e-5)
     assert run.agree(range(3))
 
 

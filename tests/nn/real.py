@@ -39,6 +39,16 @@ def trainer(ctx, model, data, training=None, fed=None, kind=SecureFedAVGClient, 
     )
 
 
+class InOrder(SecureFedAVGClient):
+    def _get_train_sampler(self):
+        return torch.utils.data.SequentialSampler(self.train_dataset)
+
+
+def keys_of(made):
+    session = made.aggregator._executor._session
+    return [bytes(session.scheme.get_privacy_key())[-32:], session._secret]
+
+
 def start_runner(ctx, conf, kind=SecureRunner):
     runner = kind(**conf)
     runner.set_context(ctx)

@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from federatedml.deploy.servers import free_port
 from tests.nn import ranked
 from tests.oracle import fedavg
 
@@ -21,19 +21,14 @@ pytestmark = pytest.mark.extras
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
-
-
 def under_torchrun(count):
-    where = ["--master-addr", "127.0.0.1", "--local-addr", "127.0.0.1", "--master-port", free_port()]
+    where = ["--master-addr", "127.0.0.1", "--local-addr", "127.0.0.1", "--master-port", str(free_port())]
     return [(["-m", "torch.distributed.run", "--nproc-per-node", str(count), *where] if count > 1 else [], {})]
 
 
 def on_two_machines():
     """Each is its machine's rank 0, and no launcher stops the other when it dies."""
-    common = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": "2", "LOCAL_RANK": "0"}
+    common = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2", "LOCAL_RANK": "0"}
     return [([], {**common, "RANK": str(rank)}) for rank in range(2)]
 
 

@@ -12,7 +12,7 @@ import torch
 from federatedml import FlasheError
 from federatedml.workloads.workload import adam_conf
 from tests.nn.privacy.test_traffic import spellings
-from tests.nn.real import rows, run, same, small_model, start_runner, trainer
+from tests.nn.real import keys_of, rows, run, same, small_model, start_runner, trainer
 from tests.nn.test_resume import MODEL, Runner, Watched, checkpoints
 
 TRAINING = {"num_train_epochs": 6, "lr_scheduler_type": "linear", "gradient_accumulation_steps": 2}
@@ -53,11 +53,6 @@ def from_python(out, crash_in=None, resume=None, training=None, **args):
         if not crash_in or "SIGKILL" not in str(error):
             raise
         return None, keys
-
-
-def keys_of(made):
-    session = made.aggregator._executor._session
-    return [bytes(session.scheme.get_privacy_key())[-32:], session._secret]
 
 
 def test_a_crash_costs_at_most_a_round_and_what_is_kept_is_small_private_and_has_no_key(tmp_path):

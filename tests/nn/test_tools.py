@@ -15,7 +15,7 @@ from federatedml.nn.model import TorchModel
 from federatedml.nn.standardize import fit
 from federatedml.nn.training._proximal import Proximal
 from federatedml.nn.training._rows import _marks
-from tests.nn.real import rows, run, same, small_model, state, trainer
+from tests.nn.real import InOrder, rows, run, same, small_model, state, trainer
 
 
 def held_out(number, kind):
@@ -128,10 +128,6 @@ def test_patterns_that_match_nothing_or_half_of_a_tied_tensor_are_errors():
 
 
 def test_fedprox_with_outer_momentum_matches_plain_torch(tmp_path):
-    class InOrder(SecureFedAVGClient):
-        def _get_train_sampler(self):
-            return torch.utils.data.SequentialSampler(self.train_dataset)
-
     def client(ctx, number, emit):
         torch.manual_seed(0)
         training = {"per_device_train_batch_size": 8, "gradient_accumulation_steps": 2, "max_grad_norm": 0}

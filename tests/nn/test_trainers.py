@@ -6,7 +6,6 @@ import time
 import numpy as np
 import pytest
 import torch
-from fate.components.core import Role
 from threadpoolctl import threadpool_limits
 from torch import nn
 
@@ -19,10 +18,9 @@ from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
-from federatedml.nn.runner import SecureRunner
 from federatedml.workloads.workload import adam_conf, item, mlp
 from tests.framework.client.test_tampering import shifted
-from tests.nn.real import rows, run, same, serve, small_model, state, trainer
+from tests.nn.real import rows, run, same, serve, small_model, start_runner, state, trainer
 
 
 class Awkward(nn.Module):
@@ -152,10 +150,8 @@ def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_save
                 super().on_federation(*args, **kwargs)
                 good.append(state(self.model))
 
-        runner = SecureRunner(**adam_conf(mlp(8, 16, 2), 0.01, 16))
+        runner = start_runner(ctx, adam_conf(mlp(8, 16, 2), 0.01, 16))
         runner._client_class = Watched
-        runner.set_context(ctx)
-        runner.set_role(Role.from_str("host" if number else "guest"))
         with pytest.raises(FlasheError, match="round 2 failed verification"):
             runner.train(rows(number), output_dir=str(tmp_path / str(number)))
         return good
@@ -218,9 +214,8 @@ def test_a_run_survives_one_client_killed_and_another_paused(tmp_path):
 
 def test_fates_own_aggregator_still_runs_under_our_runner(tmp_path):
     def party(ctx, number=ARBITER, emit=None):
-        runner = SecureRunner(**adam_conf(mlp(8, 16, 2), 0.01, 16), fed_args_conf={"aggregator": "secure_aggregate"})
-        runner.set_context(ctx)
-        runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+        conf = {**adam_conf(mlp(8, 16, 2), 0.01, 16), "fed_args_conf": {"aggregator": "secure_aggregate"}}
+        runner = start_runner(ctx, conf)
         runner.train(None if number == ARBITER else rows(number))
         return runner.trainer and (type(runner.trainer.aggregator).__name__, state(runner.trainer.model))
 
@@ -263,9 +258,7 @@ def test_a_checkpoint_resumes_with_its_optimizer_and_the_remaining_rounds(tmp_pa
         ]:
             conf = adam_conf(mlp(8, 16, 2), 0.01, 16)
             conf["training_args_conf"].update(training, num_train_epochs=5 if saved else 3)
-            runner = SecureRunner(**conf)
-            runner.set_context(ctx.sub_ctx(name))
-            runner.set_role(Role.from_str(ctx.federation.local_party[0]))
+            runner = start_runner(ctx.sub_ctx(name), conf)
             if number == ARBITER:
                 runner.train()
             else:

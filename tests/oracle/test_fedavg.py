@@ -11,8 +11,8 @@ import pytest
 import torch
 from fate.ml.nn.homo.fedavg import TrainingArguments
 
-from federatedml.nn import SecureFedArguments, SecureFedAVGClient
-from tests.nn.real import run, same, state
+from federatedml.nn import SecureFedArguments
+from tests.nn.real import InOrder, run, same, state
 from tests.oracle import fedavg
 from tests.oracle.models import MODELS
 
@@ -65,10 +65,7 @@ def on_fate(case, logs):
     def client(ctx, number, emit):
         model, seen = case.new_model(), []
 
-        class InOrder(SecureFedAVGClient):
-            def _get_train_sampler(self):
-                return torch.utils.data.SequentialSampler(self.train_dataset)
-
+        class Watched(InOrder):
             def on_train_begin(self, *args, **kwargs):
                 seen.append(state(model))
 
@@ -83,7 +80,7 @@ def on_fate(case, logs):
             gradient_accumulation_steps=case.accumulation,
             lr_scheduler_type=case.schedule,
         )
-        InOrder(
+        Watched(
             ctx,
             model,
             training,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, SequentialSampler, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
-from federatedml.nn import SecureFedAVGClient, Standardize
-from tests.nn.real import rows, run, state, trainer
+from federatedml.nn import Standardize
+from tests.nn.real import InOrder, rows, run, state, trainer
 
 SITES, ROUNDS = range(4), 3
 CHOICES = {
@@ -20,11 +20,6 @@ CHOICES = {
 }
 EXACT = [{}, {"pairwise": True}, {"aggregator": "fv"}, {"top_percent": 10}]  # no tensor here has over 64 values
 LOSSY = [{"rank": 1}, {"rank": 1, "pairwise": True}, {"clipping": "aciq"}]
-
-
-class InOrder(SecureFedAVGClient):
-    def _get_train_sampler(self):
-        return SequentialSampler(self.train_dataset)
 
 
 def build(site, args, scaling):

@@ -159,7 +159,7 @@ def flipped(sealed):
     [
         lambda m: Keys(tuple(map(flipped, m.sealed))) if isinstance(m, Keys) else None,
         lambda m: Keys(m.sealed[::-1]) if isinstance(m, Keys) else None,
-        lambda m: Weights(bytes([m.locked[0] ^ 1]) + m.locked[1:]) if isinstance(m, Weights) else None,
+        lambda m: Weights(flipped(m.locked)) if isinstance(m, Weights) else None,
     ],
     ids=["keys", "swapped pair secrets", "first weights"],
 )

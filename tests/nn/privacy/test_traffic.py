@@ -20,7 +20,7 @@ from federatedml.nn import SecureFedAVGClient
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.test_tampering import values_of
 from tests.framework.memory import step_of
-from tests.nn.real import rows, run, serve, small_model, trainer
+from tests.nn.real import keys_of, rows, run, serve, small_model, trainer
 
 SAMPLES = [2381, 1777, 3259]
 
@@ -60,8 +60,7 @@ def record(logs, aggregator):
         training = {"per_device_train_batch_size": 256, "num_train_epochs": 4}
         made = trainer(ctx, model, rows(number, count=SAMPLES[number]), training, {"aggregator": aggregator}, Watched)
         made.train()
-        session = made.aggregator._executor._session
-        return {**seen, "keys": [bytes(session.scheme.get_privacy_key())[-32:], session._secret]}
+        return {**seen, "keys": keys_of(made)}
 
     def arbiter(ctx):
         received, pull = [], ctx.federation._pull_bytes
