@@ -1,4 +1,4 @@
-"""The files that the release stored."""
+"""The files that releases 0b282c4 and 7ec83be stored."""
 
 import json
 import tarfile

@@ -1,4 +1,4 @@
-"""What release 0b282c4 stored still opens."""
+"""What release 0b282c4 stored still opens. test_stored_7ec83be.py has the next release's files."""
 
 import base64
 import json

@@ -1,4 +1,4 @@
-"""A program or job conf written against release 0b282c4 keeps working."""
+"""A program or job conf written against release 0b282c4 or 7ec83be keeps working."""
 
 from pathlib import Path
 
@@ -26,6 +26,16 @@ SETTINGS = {
     "pairwise": ("auto", ["auto", True, False]),
     "allow_shared_arbiter": (False, [True]),
     "identities": ({}, [{}]),
+    # Since 7ec83be:
+    "rank": (None, [None, 1, 1024]),
+    "privacy": (None, [None, {"epsilon": 3, "delta": 1e-5, "clip": 1.0}, {"epsilon": 0.5, "delta": "1e-5", "clip": 1}]),
+    "patience": (None, [None, 1, 1000]),
+    "local_tensors": ((), [None, "head.*", ["head.*", "*.running_*"]]),
+    "outer_lr": (1, [0.7, 100]),
+    "outer_momentum": (0, [0, 0.9, 0.999]),
+    "proximal_mu": (0, [0, 0.01, 1e6]),
+    "recovery": (True, [False]),
+    "colluders": (None, [None, 0, 1, 1024]),
 }
 SCHEME_SETTINGS = {
     "flashe": {},
