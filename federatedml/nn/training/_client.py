@@ -18,7 +18,7 @@ from federatedml.framework.client import Resume, Tools, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.model import TorchModel
-from federatedml.nn.privacy import Ledger
+from federatedml.nn.privacy import Ledger, refuse_uncovered
 from federatedml.nn.ranks import Ranks
 from federatedml.nn.training._arguments import (
     as_trained,
@@ -84,7 +84,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         model = TorchModel(self.model, course.settings.local_tensors)
         together, own = layers_in(self.model, model.names("local"))
         fit_layers(self, own)
-        settings = replace(course.settings, fitted_layers=0 if course.resume else len(together))
+        settings = replace(course.settings, fitted_layers=0 if course.resume or course.private else len(together))
         tools = Tools(
             partial(self._validate, model) if self.eval_dataset is not None and not settings.privacy else None,
             validate_every(settings, self.args, course.schedule),
@@ -92,6 +92,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         )
         aggregator = AggregatorClient(ctx, link, self._ranks, settings, rounds, model, samples, course.resume, tools)
         if course.private:
+            refuse_uncovered(self.model, self.args)  # again, now that it holds the leader's weights
             aggregator.begin_privately(course.private, rows_a_step(self.args))
         replaced_in(self.model).update(aggregator.replaced)
         return aggregator
