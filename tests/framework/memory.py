@@ -15,9 +15,9 @@ import numpy as np
 
 from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import Tools, start_client
+from federatedml.framework.client import Resume, Tools, agree_on_checkpoint, start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
-from federatedml.framework.wire import Here, Link, Offer, Piece, Seed, Total, decode, encode
+from federatedml.framework.wire import Here, Link, Offer, Piece, Seed, Total, Wish, decode, encode
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
@@ -192,13 +192,14 @@ class Run:
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
-    validate=None, stop=lambda client, round_index: False, keeps_best=False,
+    validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
     **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
     `connect(parties, me)` opens another channel than ours.
     A round adds `update(client, round)` to the weights, and then calls `train(model, client, round)`.
+    `fit(model, client, total_of)` takes two sums before round 1. `resume` lists the rounds that all have kept.
     """
     everyone, network = parties(clients, arbiter, job), Network(intercept)
     run = Run(network, samples or [100 + 37 * client for client in range(clients)])
@@ -213,17 +214,19 @@ def federate(
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, Site())
         tools = Tools(partial(validate[me], model) if me in (validate or {}) else None)
+        tools = replace(tools, fit=partial(fit, model, me)) if fit else tools
+        after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)
         executor = run.executors[me] = start_client(
             link,
-            replace(settings, keeps_best=keeps_best),
+            replace(settings, keeps_best=keeps_best, fitted_layers=int(bool(fit))),
             own.get("rounds", rounds),
             model,
             run.samples[me],
             site,
-            None,
+            Resume(after, None) if resume else None,
             tools,
         )
-        run.after[me][0] = model.weights.copy()
+        run.after[me][executor.state.round] = model.weights.copy()
         while not executor.finished:
             before = model.weights.astype(float)
             model.weights += update(me, executor.state.round + 1)
