@@ -60,7 +60,7 @@ class Workbench:
                     me.scheme.precompute(span, senders, 2**62)
 
         with watch("encrypt"):
-            peaks = self._plan.layout.peaks(self._update)
+            peaks = self._plan.layout.largest_magnitudes(self._update)
         with watch("encrypt"), watch("side"):
             figures = np.append(peaks * weight, 1)  # and the sample count
             ranges_offer = self._seal(Cover(me, self._roll), Stream.RANGES, figures)
@@ -97,14 +97,14 @@ class Workbench:
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}
 
     def _span(self, stream: Stream, count: int) -> Span:
-        return Span(stream, self._round, 0, count * self._plan.figure_code.digits, self._plan.masking())
+        return Span(stream, self._round, 0, count * self._plan.statistic_code.digits, self._plan.masking())
 
     def _seal(self, cover: Cover, stream: Stream, figures: Array) -> Buffer:
-        return encode(cover.seal_wide(self._plan.figure_code, figures, self._span(stream, len(figures))))
+        return encode(cover.seal_wide(self._plan.statistic_code, figures, self._span(stream, len(figures))))
 
     def _open(self, total: Buffer, stream: Stream, count: int) -> Array:
         digits = self._sessions[0].open(_piece(total), self._span(stream, count), self._senders)
-        return self._plan.figure_code.decode(digits)
+        return self._plan.statistic_code.decode(digits)
 
 
 class OnAesNi(Workbench):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from federatedml.buffers import Buffer
 from federatedml.errors import ConfigError
-from federatedml.framework.wire import Channel, Engine, Here, Lane, Offer, Piece, decode
+from federatedml.framework.wire import Channel, Contribution, Engine, Lane, Piece, Ready, decode
 from federatedml.secureprotol.schemes import Sealed
 
 _HANDOVER = 0.2  # seconds, for a frame to reach the engine below
@@ -105,8 +105,8 @@ class Late(_Wrapper):
 
     def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         message = decode(data)
-        about = message.ciphertext if isinstance(message, Offer | Piece) else message
-        if isinstance(about, Here | Sealed) and about.round_index in self._rounds:
+        about = message.ciphertext if isinstance(message, Contribution | Piece) else message
+        if isinstance(about, Ready | Sealed) and about.round_index in self._rounds:
             self._held.append((peer, lane, data))
         else:
             self._inner.send(peer, lane, data)

@@ -3,17 +3,17 @@
 from federatedml.encoding._exact import Arrays, ExactMean, has_changed, is_same, raw_bytes
 from federatedml.encoding._positions import decode_positions, encode_positions
 from federatedml.encoding._wide import FLOAT32, LARGEST, WideCode
-from federatedml.encoding.format import Figures, Format, Memory, Selection, Step, Totals, Update
+from federatedml.encoding.format import Format, FormatState, Selection, Statistics, Step, Totals, Update
 from federatedml.encoding.formats import (
     FINEST_GRID,
     MODULUS_BITS,
     Aciq,
     BySenders,
     Dense,
+    DistributedNoise,
     Feedback,
     LowRank,
     Outer,
-    SharedNoise,
     TopK,
     gaussian,
     grid_for,

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from federatedml.errors import DataError
 from federatedml.kernel import Array, loops, signed_lane
 
-LARGEST = 2.0**60  # of a figure that all clients may add without a weight
-FIGURES = range(-72, 72)  # the powers of two that a figure spans
+LARGEST = 2.0**60  # of a statistic that all clients may add without a weight
+STATISTICS = range(-72, 72)  # the powers of two that a statistic spans
 FLOAT32 = range(-158, 130)  # all of float32's, with room below for a weight
 
 
@@ -18,7 +18,7 @@ class WideCode:
     `share` of zero to each number first, and what is carried out of the last digit is dropped.
     """
 
-    def __init__(self, bits: int, modulus_bits: int, powers: range = FIGURES) -> None:
+    def __init__(self, bits: int, modulus_bits: int, powers: range = STATISTICS) -> None:
         self._unit, self._limit = 2.0**powers.start, 2.0 ** (powers.stop - 2)
         self._lane = signed_lane(modulus_bits)
         self.bits, self.digits = bits, -(-len(powers) // bits)

@@ -13,19 +13,19 @@ from federatedml.encoding.quantize import Codec
 from federatedml.kernel import Array, Places, Source, Target
 from federatedml.secureprotol.span import Span
 
-Figures = Mapping[str, ArrayLike]  # a few named numbers, to be summed exactly
+Statistics = Mapping[str, ArrayLike]  # a few named numbers, to be summed exactly
 Totals = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
-class Memory:
+class FormatState:
     """What formats keep between rounds. Whatever is here is saved, relayed and bound without their help."""
 
     shared: Mapping[str, Array] = field(default_factory=dict)  # alike at every client
     own: Mapping[str, Array] = field(default_factory=dict)  # never leaves this client
 
-    def __or__(self, newer: "Memory") -> "Memory":
-        return Memory({**self.shared, **newer.shared}, {**self.own, **newer.own})
+    def __or__(self, newer: "FormatState") -> "FormatState":
+        return FormatState({**self.shared, **newer.shared}, {**self.own, **newer.own})
 
 
 class Selection:
@@ -73,18 +73,18 @@ class Update:
     held_back: Array = field(default_factory=lambda: np.zeros(0))  # under `Feedback`, what waits for a later round
     ranges: Array | None = None  # bounds on each segment's values, if all clients already share some
     selection: Selection = field(default_factory=Selection)
-    figures: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
+    statistics: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
     counts: dict[str, int] = field(default_factory=dict)  # go unweighted, since a multiple of a weight shows it
     codec: Codec | None = None  # if not the job's
     step: Step | None = None
     read: Callable[[], None] = lambda: None  # the values again, from the model
-    _peaks: Array | None = None
+    _largest: Array | None = None
 
     def measure(self) -> Array:
-        """Each segment's peak, before anything was held back. It refuses an update that has diverged."""
-        if self._peaks is None:
-            self._peaks = self.layout.peaks(self.values)
-        return self._peaks
+        """Each segment's largest magnitude, before anything was held back. It refuses an update that has diverged."""
+        if self._largest is None:
+            self._largest = self.layout.largest_magnitudes(self.values)
+        return self._largest
 
 
 class Sums(Protocol):
@@ -93,7 +93,7 @@ class Sums(Protocol):
     round_index: int
     client: int
     clients: int
-    is_on_roll: bool  # if not, it sends nothing, and still gets the sums
+    takes_part: bool  # if not, it sends nothing, and still gets the sums
     weight: float  # this client's share of all clients' samples
     # After `agree`, which fixes who is in the sum:
     share: float  # their weights together
@@ -102,8 +102,8 @@ class Sums(Protocol):
     def secret_order(self) -> Array:
         """A permutation of the coordinates, new in each round, that only clients know."""
 
-    def agree(self, figures: Figures, positions: Places | None) -> Totals:
-        """Open the round by summing figures, and tell all clients which positions each will send."""
+    def agree(self, statistics: Statistics, positions: Places | None) -> Totals:
+        """Open the round by summing statistics, and tell all clients which positions each will send."""
 
     def add_up(self, update: Update, ranges: Array) -> None:
         """Quantize, encrypt and upload; then decrypt and verify the weighted mean, into `update.values`."""
@@ -128,12 +128,12 @@ class Format(ABC):
         """How much of an update is sent."""
         return 100.0
 
-    def first_memory(self) -> Memory:
-        return Memory()
+    def first_state(self) -> FormatState:
+        return FormatState()
 
     @abstractmethod
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
-        """Replace the update with the clients' mean, and return what changes in the memory."""
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
+        """Replace the update with the clients' mean, and return what changes in what is kept."""
 
 
 class Stage(Format):
@@ -153,5 +153,5 @@ class Stage(Format):
     def percent(self, round_index: int) -> float:
         return self.inner.percent(round_index)
 
-    def first_memory(self) -> Memory:
-        return self.inner.first_memory()
+    def first_state(self) -> FormatState:
+        return self.inner.first_state()

@@ -11,7 +11,7 @@ from federatedml.errors import DataError
 from federatedml.kernel import Array, loops
 
 # A tensor is cut into segments with a range each. An outlier then coarsens only its own segment,
-# whose peak is at most 64 times its root mean square, however heavy the tails are.
+# whose largest magnitude is at most 64 times its root mean square, however heavy the tails are.
 SEGMENT = 4096
 
 
@@ -47,12 +47,12 @@ class Layout:
             self._found[start, width] = touched, np.minimum(self.ends[touched] - start, width)
         return self._found[start, width]
 
-    def peaks(self, update: Array) -> Array:
+    def largest_magnitudes(self, update: Array) -> Array:
         """Each segment's largest magnitude. It refuses an update that would poison the model."""
-        peaks = np.empty(len(self.ends))
-        if not loops(update).peaks(update, self.ends, peaks) < LARGEST:
-            segment = int((peaks < LARGEST).argmin())
-            fault = f"values above {LARGEST:.0e}" if np.isfinite(peaks[segment]) else "NaN or infinity"
+        largest = np.empty(len(self.ends))
+        if not loops(update).largest_magnitudes(update, self.ends, largest) < LARGEST:
+            segment = int((largest < LARGEST).argmin())
+            fault = f"values above {LARGEST:.0e}" if np.isfinite(largest[segment]) else "NaN or infinity"
             name = self.tensors[self.owners[segment]].name
             raise DataError(f"the update of {name} holds {fault}: training diverged, so lower the learning rate")
-        return peaks
+        return largest

@@ -12,7 +12,7 @@ from fate.ml.aggregator.base import Aggregator
 
 from federatedml.errors import ConfigError
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import ClientRound, Resume, Tools, start_client
+from federatedml.framework.client import ClientRound, Resume, TrainerHooks, start_client
 from federatedml.framework.job import Settings, Site
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
@@ -35,7 +35,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         model: TorchModel,
         samples: int,
         resume: Resume | None = None,
-        tools: Tools | None = None,
+        tools: TrainerHooks | None = None,
     ) -> None:
         super().__init__(ctx, settings.scheme)
         self._ranks, self.model, self.wants_to_stop = ranks, model, False
@@ -49,8 +49,8 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
         if np.ptp(ranks.gather([samples, rounds]), axis=0).any():
             raise ConfigError("give each of this party's processes its whole training set, and the same arguments")
-        self.replaced: list[str] = ranks.lead(start)  # the frozen tensors in which the sites differed
-        ranks.spread(self.model, {*self._averaged, *self.replaced})
+        self.replaced: list[str] = ranks.on_rank_zero(start)  # the frozen tensors in which the sites differed
+        ranks.broadcast(self.model, {*self._averaged, *self.replaced})
         self._losses: list[torch.Tensor] = []
         self._private: PrivateTraining | None = None
         self.last_round = ClientRound(resume.round if resume else 0)
@@ -99,9 +99,9 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
             self._board.client_round(record)
             return vars(record)
 
-        fields = self._ranks.lead(aggregate)
+        fields = self._ranks.on_rank_zero(aggregate)
         self.last_round = ClientRound(**{**fields, "participants": tuple(fields["participants"])})
-        self._ranks.spread(self.model, self._averaged | (self.model.names("local") if self.finished else set()))
+        self._ranks.broadcast(self.model, self._averaged | (self.model.names("local") if self.finished else set()))
         return model
 
     def finish(self) -> None:
@@ -112,7 +112,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
             numbers = self._ranks.gather([int.from_bytes(digest[:6], "little") for digest in digests.values()])
             if differing := list(itertools.compress(digests, np.ptp(numbers, axis=0))):
                 raise ConfigError(f"this party's processes differ in {differing[0]}: keep it alike in all of them")
-        self._ranks.lead(self._close)
+        self._ranks.on_rank_zero(self._close)
 
     def _close(self) -> None:
         self._executor.finish()

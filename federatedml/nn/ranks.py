@@ -55,7 +55,7 @@ class Ranks:
             dist.destroy_process_group(group)
         _set_timeout(usual_timeout)
 
-    def lead(self, work: Callable[[], Any]) -> Any:
+    def on_rank_zero(self, work: Callable[[], Any]) -> Any:
         """The first process does the work. All get its result, which must be JSON, or its failure."""
         if self.count == 1:
             return work()
@@ -81,25 +81,25 @@ class Ranks:
             dist.all_gather(rows, mine, self._prompt)
         return torch.stack(rows if self.count > 1 else [mine]).numpy()
 
-    def spread(self, model: TorchModel, names: Collection[str]) -> None:
+    def broadcast(self, model: TorchModel, names: Collection[str]) -> None:
         """Give every process the first one's tensors."""
         if not self.is_first:
-            model.load(names, lambda size: self._broadcast(np.empty(size, np.uint8), self._prompt))
+            model.load(names, lambda size: self._broadcast_array(np.empty(size, np.uint8), self._prompt))
         elif self.count > 1:
             for chunk in model.dump(names):
-                self._broadcast(chunk, self._prompt)
+                self._broadcast_array(chunk, self._prompt)
 
     def _say(self, word: dict[str, Any]) -> None:
         data = np.frombuffer(json.dumps(word).encode(), np.uint8).copy()
-        self._broadcast(np.array([len(data)]), self._patient)
-        self._broadcast(data, self._prompt)
+        self._broadcast_array(np.array([len(data)]), self._patient)
+        self._broadcast_array(data, self._prompt)
 
     def _hear(self) -> bytes:
-        [size] = self._broadcast(np.zeros(1, int), self._patient)
-        return self._broadcast(np.empty(size, np.uint8), self._prompt).tobytes()
+        [size] = self._broadcast_array(np.zeros(1, int), self._patient)
+        return self._broadcast_array(np.empty(size, np.uint8), self._prompt).tobytes()
 
     @staticmethod
-    def _broadcast(array: Array, group: Any) -> Array:
+    def _broadcast_array(array: Array, group: Any) -> Array:
         if array.size:
             dist.broadcast(torch.from_numpy(array), 0, group)
         return array

@@ -63,7 +63,7 @@ def test_a_diverged_update_is_refused_by_tensor_name(bad, fault):
     layout, update = Layout([Tensor("a", (5000,)), Tensor("b.weight", (3,))]), np.zeros(5003, np.float32)
     update[5001] = bad
     with pytest.raises(DataError, match=rf"b\.weight holds .*{fault}"):
-        layout.peaks(update)
+        layout.largest_magnitudes(update)
 
 
 def test_the_papers_threshold_at_16_bits():

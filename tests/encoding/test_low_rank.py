@@ -4,7 +4,7 @@ import pytest
 from federatedml.encoding import Tensor
 from federatedml.encoding.formats._low_rank import LowRank, orthonormal
 from federatedml.framework.client import Session
-from federatedml.framework.wire import Offer, Piece, Seed
+from federatedml.framework.wire import Contribution, Piece, Seed
 from federatedml.nn.model import TorchModel
 from federatedml.secureprotol.span import Stream
 from federatedml.workloads import CNN
@@ -40,7 +40,7 @@ def power_sgd(run, rounds, first_guesses):
 )
 def test_rounds_follow_power_sgd(rank, args):
     run = federate(3, 3, tensors=SHAPES, rank=rank, **args)
-    guesses = LowRank(run.executors[0].plan.layout, rank).first_memory().shared.values()
+    guesses = LowRank(run.executors[0].plan.layout, rank).first_state().shared.values()
     np.testing.assert_allclose(run.models[0].weights, power_sgd(run, 3, guesses), atol=2e-5)
     assert run.agree(range(3))
 
@@ -65,7 +65,9 @@ def test_a_model_with_no_large_matrix_goes_whole():
 
 @pytest.mark.parametrize("pairwise", [False, True])
 @pytest.mark.parametrize(
-    "step", [(Offer, Stream.RANGES.of_upload(1)), (Piece, Stream.UPDATE.of_upload(1)), STEPS[2], (Seed, None)], ids=str
+    "step",
+    [(Contribution, Stream.RANGES.of_upload(1)), (Piece, Stream.UPDATE.of_upload(1)), STEPS[2], (Seed, None)],
+    ids=str,
 )
 def test_a_client_may_die_in_either_pass(step, pairwise):
     def update(client, round_index):

@@ -3,7 +3,7 @@ import pytest
 
 from federatedml.encoding import Layout, Tensor, decode_positions
 from federatedml.framework.job import Settings
-from federatedml.framework.wire import Offer, decode
+from federatedml.framework.wire import Contribution, decode
 from tests.encoding.top import select
 from tests.framework.client.test_rounds import LARGE
 from tests.framework.memory import SIZE, TENSORS, federate, gaussian
@@ -53,7 +53,7 @@ def test_the_coordinator_picks_by_overlap():
 
 def test_the_arbiter_cannot_tell_layers_or_follow_a_coordinate():
     run = federate(update=lambda j, i: (np.arange(SIZE) < 500) * 1.0, top_percent=10)
-    offers = [m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Offer)]
+    offers = [m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Contribution)]
     first, second = (decode_positions(offer.positions, SIZE).indices() for offer in offers if offer.positions)
     assert len(first) == len(second) == 507
     assert (first < 500).mean() < 0.2

@@ -15,9 +15,9 @@ import numpy as np
 
 from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import Resume, Tools, agree_on_checkpoint, start_client
+from federatedml.framework.client import Resume, TrainerHooks, agree_on_checkpoint, start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
-from federatedml.framework.wire import Here, Link, Offer, Piece, Seed, Total, Wish, decode, encode
+from federatedml.framework.wire import Contribution, Link, Piece, Ready, Seed, Total, Wish, decode, encode
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
@@ -158,9 +158,9 @@ def gaussian(client, round_index, size=SIZE):
 
 def step_of(message):
     """A message's kind, stream and round, or None for one that names no round."""
-    if isinstance(message, Here | Seed):
+    if isinstance(message, Ready | Seed):
         return type(message), None, message.round_index
-    if isinstance(message, Offer | Piece | Total):
+    if isinstance(message, Contribution | Piece | Total):
         return type(message), message.ciphertext.header.stream, message.ciphertext.round_index
     return None
 
@@ -213,7 +213,7 @@ def federate(
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, Site())
-        tools = Tools(partial(validate[me], model) if me in (validate or {}) else None)
+        tools = TrainerHooks(partial(validate[me], model) if me in (validate or {}) else None)
         tools = replace(tools, fit=partial(fit, model, me)) if fit else tools
         after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)
         executor = run.executors[me] = start_client(
@@ -236,7 +236,7 @@ def federate(
             due = executor.state.round + 1
             record = executor.aggregate(1.0 + me, step and step(model, me, due), stop(me, due))
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
-            run.owed[record.round][me] = executor.state.memory.own.get("residual", np.zeros(len(model.weights)))
+            run.owed[record.round][me] = executor.state.format_state.own.get("residual", np.zeros(len(model.weights)))
         executor.finish()
 
     def arbiter_main(link):

@@ -56,14 +56,19 @@ def message_seeds():
         m.Snapshot(1, 2, 3),
         m.Weights(b"w"),
         m.Bye(),
-        m.Here(1),
-        m.Roll(bytes(16)),
+        m.Ready(1),
+        m.Participants(bytes(16)),
         m.Unmask(),
         m.Seed(1, bytes(32)),
         m.GiveUp(None),
         m.Held(bytes(8), 1, 600),
     ]
-    sums = [m.Offer(upload, 1, 2, 3, b"p"), m.Total(upload, 1, 2, (b"p",), None), m.Piece(upload, 1), m.Abort("why")]
+    sums = [
+        m.Contribution(upload, 1, 2, 3, b"p"),
+        m.Total(upload, 1, 2, (b"p",), None),
+        m.Piece(upload, 1),
+        m.Abort("why"),
+    ]
     return [*map(m.encode, hellos + others + sums), m.encode(sums[0], checked=True)]
 
 

@@ -139,7 +139,7 @@ def test_packing(bits):
 def test_floats(length, seed):
     rng = np.random.default_rng(seed)
     values, ends, scales = segmented(rng, length)
-    ranges = both("peaks", np.zeros(len(ends)), values, ends) * (rng.random(len(ends)) < 0.8)
+    ranges = both("largest_magnitudes", np.zeros(len(ends)), values, ends) * (rng.random(len(ends)) < 0.8)
     both("grid", scales, ranges, 2**19 - 11.5, rng.random(), steps := np.zeros_like(ranges))
     assert (steps == ranges / (2**19 - 11.5)).all()
     dither = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16)
@@ -241,9 +241,11 @@ def test_narrowing_and_checksums(length, seed):
 
 
 @pytest.mark.parametrize("module", [reference, native])
-def test_peaks_show_nan_and_infinity(module):
+def test_largest_magnitudes_show_nan_and_infinity(module):
     peaks = np.zeros(3)
-    largest = module.peaks(np.array([1, np.nan, 3, -np.inf, 0, -2], np.float32), np.array([3, 4, 6]), peaks)
+    largest = module.largest_magnitudes(
+        np.array([1, np.nan, 3, -np.inf, 0, -2], np.float32), np.array([3, 4, 6]), peaks
+    )
     np.testing.assert_equal([*peaks, largest], [np.nan, np.inf, 2, np.nan])
 
 
@@ -261,8 +263,8 @@ def test_sizes_that_do_not_fit_are_refused():
     floats, ints, packed, none = np.zeros(8, np.float32), np.zeros(8, np.int32), np.zeros(20, np.uint8), Masks()
     longs = np.zeros(8, np.int64)
     for name, *arguments in [
-        ("peaks", floats, np.array([9]), longs[:1]),
-        ("peaks", floats, np.array([9, 8]), longs[:2]),
+        ("largest_magnitudes", floats, np.array([9]), longs[:1]),
+        ("largest_magnitudes", floats, np.array([9, 8]), longs[:2]),
         ("grid", longs, 1.0, 1.0, longs.copy(), floats[:7]),
         ("quantize", floats, np.array([8]), floats[:1], floats[:3], ints),
         ("dequantize", ints, np.array([8]), floats[:1], floats[:7]),
@@ -308,7 +310,7 @@ def test_every_path_puts_the_same_bytes_on_the_wire():
 import hashlib, numpy as np
 from federatedml.encoding import Layout, Quantizer, Tensor
 from federatedml.kernel import RowSums, aes_path, kernel_name
-from federatedml.secureprotol.blinds import Blinds
+from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.schemes import Flashe, PrivacyKey
 from federatedml.secureprotol.span import Span, Stream
@@ -316,14 +318,14 @@ from federatedml.secureprotol.tags import Tagger
 from tests.secureprotol.schemes.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
-values = Quantizer(layout, layout.peaks(update), 0.3, 16, 10, [1]).source(update, 0)
+values = Quantizer(layout, layout.largest_magnitudes(update), 0.3, 16, 10, [1]).source(update, 0)
 own_dither, values = values.dither, values._replace(dither=np.random.PCG64([1]).random_raw(256).view(np.uint16))
 cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 tagger = Tagger(bytes(32), 20)
 rows = RowSums.blank(tagger.weights, layout.size)
 sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
-blinded, _ = Blinds([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
+blinded, _ = SeededMasks([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
 others = hashlib.sha256(blinded.to_bytes() + own_dither.tobytes())
 print(kernel_name(), aes_path(), hashlib.sha256(sealed.to_bytes()).hexdigest(), others.hexdigest(), tag)
 """

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Stage, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 from federatedml.encoding.layout import Layout
 from federatedml.kernel import Array
 from federatedml.secureprotol.prf import private_random
@@ -27,17 +27,17 @@ class Aciq(Stage):
         """A run may begin with no thresholds, and then its first round agrees on ranges."""
         return round_index == self._first_round
 
-    def first_memory(self) -> Memory:
-        return self.inner.first_memory() | Memory({"thresholds": np.zeros(len(self.layout.tensors))})
+    def first_state(self) -> FormatState:
+        return self.inner.first_state() | FormatState({"thresholds": np.zeros(len(self.layout.tensors))})
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         update.measure()
-        update.figures["spread"] = spread_of(self.layout, update.values)
-        if (thresholds := memory.shared["thresholds"]).any():
+        update.statistics["spread"] = spread_of(self.layout, update.values)
+        if (thresholds := kept.shared["thresholds"]).any():
             update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back, self._is_wary)
             update.ranges = thresholds[self.layout.owners]
-        changes = self.inner.average(update, memory, sums)
-        return changes | Memory({"thresholds": fit(np.asarray(update.figures["spread"]), self._bits)})
+        changes = self.inner.average(update, kept, sums)
+        return changes | FormatState({"thresholds": fit(np.asarray(update.statistics["spread"]), self._bits)})
 
 
 @functools.cache

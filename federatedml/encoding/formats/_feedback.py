@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from federatedml.encoding.format import Memory, Stage, Sums, Update
+from federatedml.encoding.format import FormatState, Stage, Sums, Update
 
 
 class Feedback(Stage):
-    def first_memory(self) -> Memory:
-        return self.inner.first_memory() | Memory(own={"residual": np.zeros(self.layout.size, self.layout.dtype)})
+    def first_state(self) -> FormatState:
+        return self.inner.first_state() | FormatState(own={"residual": np.zeros(self.layout.size, self.layout.dtype)})
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
-        update.values += memory.own["residual"]
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
+        update.values += kept.own["residual"]
         update.held_back = np.zeros(self.layout.size, self.layout.dtype)
-        return self.inner.average(update, memory, sums) | Memory(own={"residual": update.held_back})
+        return self.inner.average(update, kept, sums) | FormatState(own={"residual": update.held_back})

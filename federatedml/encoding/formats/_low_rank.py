@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Sums, Update
 from federatedml.encoding.formats._dense import Dense
 from federatedml.encoding.layout import Layout, Tensor
 from federatedml.kernel import Array, loops
@@ -61,13 +61,13 @@ class LowRank(Format):
     def passes(self) -> tuple[Layout, ...]:
         return tuple(each.layout for each in self._passes)
 
-    def first_memory(self) -> Memory:
-        return Memory({self._key(matrix): self._first_guess(matrix) for matrix in self._matrices})
+    def first_state(self) -> FormatState:
+        return FormatState({self._key(matrix): self._first_guess(matrix) for matrix in self._matrices})
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         update.measure()
         own = [matrix.of(update.values) for matrix in self._matrices]
-        guesses = [memory.shared[self._key(matrix)] for matrix in self._matrices]
+        guesses = [kept.shared[self._key(matrix)] for matrix in self._matrices]
         first = self._mean(0, [guess @ each.T for guess, each in zip(guesses, own, strict=True)], sums)
         bases = list(map(orthonormal, first))
         projections = [basis @ each for basis, each in zip(bases, own, strict=True)]
@@ -80,11 +80,11 @@ class LowRank(Format):
             remembered[self._key(matrix)] = self._next_guess(matrix, mean)
         for part, mean in zip(self._whole, means[len(bases) :], strict=True):
             update.values[part] = mean
-        return Memory(remembered)
+        return FormatState(remembered)
 
     def _mean(self, index: int, arrays: list[Array], sums: Sums) -> list[Array]:
         dense = self._passes[index]
-        dense.average(update := Update(dense.layout, np.concatenate(arrays, axis=None)), Memory(), sums)
+        dense.average(update := Update(dense.layout, np.concatenate(arrays, axis=None)), FormatState(), sums)
         parts = np.split(update.values, np.cumsum([array.size for array in arrays[:-1]], dtype=int))
         return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
@@ -99,9 +99,9 @@ class LowRank(Format):
 
     def _next_guess(self, matrix: _Matrix, mean: Array) -> Array:
         """A factor that has come to be zero would stay so, and begins afresh."""
-        peaks = np.abs(mean).max(axis=1, keepdims=True)
-        scaled: Array = mean / np.where(peaks > 0, peaks, 1)
-        return scaled if peaks.all() else np.where(peaks > 0, scaled, self._first_guess(matrix))
+        largest = np.abs(mean).max(axis=1, keepdims=True)
+        scaled: Array = mean / np.where(largest > 0, largest, 1)
+        return scaled if largest.all() else np.where(largest > 0, scaled, self._first_guess(matrix))
 
 
 def orthonormal(vectors: Array) -> Array:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Stage, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 from federatedml.encoding.layout import Layout
 from federatedml.encoding.quantize import Integers
 from federatedml.errors import ConfigError, IntegrityError
@@ -32,7 +32,7 @@ def grid_for(rows: int) -> int:
     return min(FINEST_GRID, 2 ** (MODULUS_BITS - 2 - (2 * rows + 100).bit_length()))
 
 
-class SharedNoise(Stage):
+class DistributedNoise(Stage):
     """After the optimizer's step, the inner format averages the results, whose last bits differ by machine."""
 
     def __init__(self, inner: Format, grid: int, honest: int, modulus_bits: int) -> None:
@@ -47,13 +47,13 @@ class SharedNoise(Stage):
     def opens(self, round_index: int) -> bool:
         return True
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         if (step := update.step) is None:
             raise ConfigError("under privacy with shared noise, each round must follow one private step")
         needs = np.where(np.arange(sums.clients) == sums.client, step.noise, 0)
         totals = sums.agree({"rows": step.rows, "noise": needs}, None)
         noise = totals["noise"].max()  # each site's rows are hidden by the others' noise too
-        if sums.is_on_roll and noise < step.noise:
+        if sums.takes_part and noise < step.noise:
             raise IntegrityError(f"the arbiter lowered the noise of round {sums.round_index}")
         deviation = noise * self._grid / math.sqrt(self._honest)
         if _TAIL * deviation * math.sqrt(sums.clients) > 2 ** (MODULUS_BITS - 2):
@@ -63,4 +63,4 @@ class SharedNoise(Stage):
         sums.add_up(noisy, np.zeros(0))
         step.take(noisy.values / (self._grid * totals["rows"].item()))
         update.read()
-        return self.inner.average(update, memory, sums)
+        return self.inner.average(update, kept, sums)

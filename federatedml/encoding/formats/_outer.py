@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Stage, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 
 
 class Outer(Stage):
@@ -10,15 +10,15 @@ class Outer(Stage):
         super().__init__(inner)
         self._rate, self._momentum = rate, momentum
 
-    def first_memory(self) -> Memory:
+    def first_state(self) -> FormatState:
         velocity = {"velocity": np.zeros(self.layout.size, self.layout.dtype)} if self._momentum else {}
-        return self.inner.first_memory() | Memory(velocity)
+        return self.inner.first_state() | FormatState(velocity)
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
-        changes = self.inner.average(update, memory, sums)
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
+        changes = self.inner.average(update, kept, sums)
         if self._momentum:
-            velocity = self._momentum * memory.shared["velocity"] + update.values
+            velocity = self._momentum * kept.shared["velocity"] + update.values
             update.values += self._momentum * velocity
-            changes |= Memory({"velocity": velocity})
+            changes |= FormatState({"velocity": velocity})
         update.values *= self._rate
         return changes

@@ -6,7 +6,7 @@ that they learn each other's weights.
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Sums, Update
 from federatedml.encoding.layout import Layout
 
 
@@ -16,11 +16,11 @@ class BySenders(Format):
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
-        figures = {"weights": np.where(np.arange(sums.clients) == sums.client, sums.weight, 0)}
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
+        statistics = {"weights": np.where(np.arange(sums.clients) == sums.client, sums.weight, 0)}
         if update.ranges is None:
-            figures["ranges"] = update.measure()  # not weighted, since a lone sender counts in full
-        totals = sums.agree(figures, update.selection.positions)
+            statistics["ranges"] = update.measure()  # not weighted, since a lone sender counts in full
+        totals = sums.agree(statistics, update.selection.positions)
 
         senders_weight, positions = np.zeros(self.layout.size), sums.positions or {}
         for client, sent in positions.items():
@@ -29,4 +29,4 @@ class BySenders(Format):
             update.values[update.selection.coordinates] *= sums.share / positions[sums.client].pick(senders_weight)
         ranges = totals["ranges"] if update.ranges is None else update.ranges
         sums.add_up(update, ranges * sums.share)
-        return Memory()
+        return FormatState()

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from federatedml.encoding.format import Format, Memory, Selection, Stage, Sums, Update
+from federatedml.encoding.format import Format, FormatState, Selection, Stage, Sums, Update
 from federatedml.encoding.layout import Layout
 from federatedml.encoding.quantize import Codec
 from federatedml.kernel import Array, Masks, Places, Target, fitted, loops
@@ -30,11 +30,11 @@ class TopK(Stage):
     def percent(self, round_index: int) -> float:
         return self._percent_of(round_index)
 
-    def average(self, update: Update, memory: Memory, sums: Sums) -> Memory:
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         update.measure()
         chosen = hold_back(self.layout, update.values, self.percent(sums.round_index), update.held_back)
         update.selection = _Permuted(chosen, sums.secret_order())
-        return self.inner.average(update, memory, sums)
+        return self.inner.average(update, kept, sums)
 
 
 class _Permuted(Selection):

@@ -15,21 +15,21 @@ from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
 from federatedml.framework.wire import (
     Blobs,
+    Contribution,
     End,
     GiveUp,
     Link,
     Message,
-    Offer,
+    Participants,
     Piece,
-    Roll,
     Seed,
     Total,
     Unmask,
     as_numbers,
 )
 from federatedml.kernel import PRIME, Places
-from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
+from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 
@@ -138,7 +138,7 @@ class Aggregator:
                 self._attendance.broadcast(word := GiveUp(self._donor(left)))
                 return (), word.donor
             roll = left
-            self._attendance.broadcast(Roll(as_numbers(roll)))
+            self._attendance.broadcast(Participants(as_numbers(roll)))
         raise PeerError(f"clients dropped out of round {self._round} {self.plan.attempts} times over")
 
     def _pass(self, roll: tuple[int, ...], upload: int) -> int | None:
@@ -147,11 +147,11 @@ class Aggregator:
             masking, positions = self._open_with(Stream.RANGES.of_upload(upload), roll)
         return self._add_up(roll, self.plan.spans(self._round, masking, positions, upload), upload, masking)
 
-    def _offers(self, stream: int, invited: Collection[int]) -> dict[int, Offer]:
+    def _offers(self, stream: int, invited: Collection[int]) -> dict[int, Contribution]:
         """Those that came in time and are sound. There are enough, or this raises."""
 
         def is_due(message: Message) -> bool:
-            if not isinstance(message, Offer):
+            if not isinstance(message, Contribution):
                 return False
             return (message.ciphertext.round_index, message.ciphertext.header.stream) == (self._round, stream)
 
@@ -203,7 +203,7 @@ class Aggregator:
             self._attendance.broadcast(piece)
         return total.donor
 
-    def _own_masks(self, roll: Collection[int]) -> Blinds:
+    def _own_masks(self, roll: Collection[int]) -> SeededMasks:
         """What takes the clients' own masks off a sum."""
 
         def is_due(message: Message) -> bool:
@@ -212,7 +212,7 @@ class Aggregator:
         self._link.send(Unmask(), roll)
         seeds = self._attendance.hear(self._round, is_due, roll)
         self._require_all(roll, seeds)
-        return Blinds(minus=[Secret(bytes(message.seed)) for message in seeds.values()])
+        return SeededMasks(minus=[Secret(bytes(message.seed)) for message in seeds.values()])
 
     def _donor(self, present: Collection[int]) -> int | None:
         return secrets.choice(list(present)) if self._attendance.needs_snapshot(self._round) else None
@@ -241,6 +241,8 @@ class Aggregator:
         return reduce(add, map(piece_of, self._unread))
 
 
-def _total(offers: Mapping[int, Offer], masking: Masking, positions: Blobs = (), donor: int | None = None) -> Total:
+def _total(
+    offers: Mapping[int, Contribution], masking: Masking, positions: Blobs = (), donor: int | None = None
+) -> Total:
     total = reduce(add, (Piece(offer.ciphertext, offer.tag) for offer in offers.values()))
     return Total(total.ciphertext, total.tag, masking, positions, donor)

@@ -17,16 +17,16 @@ from federatedml.errors import PeerError
 from federatedml.framework.job import Plan
 from federatedml.framework.wire import (
     Bye,
+    Contribution,
     Done,
     End,
     FaultError,
-    Here,
     Lane,
     Link,
     Message,
-    Offer,
+    Participants,
     Piece,
-    Roll,
+    Ready,
     Seed,
     Snapshot,
     Weights,
@@ -69,11 +69,11 @@ class Attendance:
         if not self._plan.allows_dropouts:
             return tuple(sorted(self.alive))
         here = self.quorum(
-            round_index, self.hear(round_index, lambda message: message == Here(round_index), self.following)
+            round_index, self.hear(round_index, lambda message: message == Ready(round_index), self.following)
         )
         trusted = [client for client in here if self._sits_out_until.get(client, 0) < round_index]
         roll = tuple(trusted if len(trusted) >= self.needed else here)
-        self.broadcast(Roll(as_numbers(roll)))
+        self.broadcast(Participants(as_numbers(roll)))
         return roll
 
     def hear(self, round_index: int, is_due: Callable[[Message], bool], among: Collection[int]) -> dict[int, Any]:
@@ -201,13 +201,13 @@ class Attendance:
             raise EndedError(client)
         if isinstance(message, Done) and self.last_round < self._plan.rounds:
             return
-        if self.needed == self._plan.clients or not isinstance(message, Here | Offer | Seed | Snapshot | Bye):
+        if self.needed == self._plan.clients or not isinstance(message, Ready | Contribution | Seed | Snapshot | Bye):
             raise self._link.surprise(client, message)
-        if isinstance(message, Offer | Snapshot):
+        if isinstance(message, Contribution | Snapshot):
             for _ in range(message.pieces):
-                self._link.collect(Piece if isinstance(message, Offer) else Weights, client)
+                self._link.collect(Piece if isinstance(message, Contribution) else Weights, client)
         # After answering an earlier round's roll it has a sum to read and a round to train. A snapshot
         # sent now would be stale by then, and the client late again.
-        is_waiting = isinstance(message, Here) and message.round_index >= self._cut_off_in.get(client, 0)
+        is_waiting = isinstance(message, Ready) and message.round_index >= self._cut_off_in.get(client, 0)
         if is_waiting and client not in self.following:
             self.returning.add(client)

@@ -8,7 +8,7 @@ from typing import Any
 from federatedml.encoding import decode_positions
 from federatedml.errors import FormatError, PeerError
 from federatedml.framework.job import MAX_VALUES, Plan
-from federatedml.framework.wire import FaultError, Link, Offer
+from federatedml.framework.wire import Contribution, FaultError, Link
 from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Span
@@ -19,7 +19,7 @@ class Inspector:
         self._link, self._plan = link, plan
         self._agreed: Sealed | None = None  # from set-up, which shows the key's name and parameters
 
-    def faults(self, offers: Mapping[int, Offer]) -> list[FaultError]:
+    def faults(self, offers: Mapping[int, Contribution]) -> list[FaultError]:
         """What the arbiter cannot know beforehand, such as how many figures there are, it takes from the majority."""
         faults, alike = [], defaultdict[Any, list[int]](list)
         for client, offer in offers.items():
@@ -59,7 +59,7 @@ class Inspector:
         if wrong or type(sealed) is not type(agreed):
             raise self._link.fault(client, f"sent a ciphertext with a wrong {', '.join(wrong) or 'scheme'}")
 
-    def positions(self, client: int, offer: Offer) -> Places:
+    def positions(self, client: int, offer: Contribution) -> Places:
         try:
             return decode_positions(offer.positions, self._plan.layout.size)
         except FormatError as error:

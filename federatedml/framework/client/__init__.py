@@ -2,6 +2,6 @@
 
 from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._executor import ClientRound, start_client
-from federatedml.framework.client._model import Tools
+from federatedml.framework.client._model import TrainerHooks
 from federatedml.framework.client._resume import Resume, agree_on_checkpoint
 from federatedml.framework.client._session import Session

@@ -7,8 +7,8 @@ from federatedml.encoding import WideCode
 from federatedml.framework.client._session import Session
 from federatedml.framework.wire import Piece
 from federatedml.kernel import Array, Source
-from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
+from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.span import Span
 
 
@@ -24,7 +24,7 @@ class Cover:
         self.seed = secrets.token_bytes(KEY_BYTES) if has_own_mask else None
         self._masks = [self._pairs] if session.plan.verdict.pairwise else []
         if self.seed:
-            self._masks.append(Blinds([Secret(self.seed)]))
+            self._masks.append(SeededMasks([Secret(self.seed)]))
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         piece = self._session.seal(plaintext, span)

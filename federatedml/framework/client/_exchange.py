@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from federatedml.buffers import Buffer
-from federatedml.encoding import Figures, Totals
+from federatedml.encoding import Statistics, Totals
 from federatedml.errors import IntegrityError
 from federatedml.framework.client._cover import Cover
 from federatedml.framework.client._session import Session
 from federatedml.framework.job import ARBITER, Quorum
 from federatedml.framework.wire import (
+    Contribution,
     GiveUp,
-    Here,
     Lane,
     Link,
     Message,
-    Offer,
+    Participants,
     Piece,
-    Roll,
+    Ready,
     Seed,
     Snapshot,
     Total,
@@ -41,7 +41,7 @@ class FellBehindError(Exception):
 class CalledOffError(Exception):
     """A client dropped out in mid-round. The others go through it again on a new roll, or give it up."""
 
-    def __init__(self, word: Roll | GiveUp) -> None:
+    def __init__(self, word: Participants | GiveUp) -> None:
         self.word = word
 
 
@@ -69,17 +69,17 @@ def answer_roll(link: Link, session: Session, round_index: int) -> tuple[int, ..
     everyone = tuple(range(session.plan.clients))
     if not session.plan.allows_dropouts:
         return everyone
-    link.send(Here(round_index))
+    link.send(Ready(round_index))
     reply = link.next_from(ARBITER, Lane.CONTROL)
     # Only here, before we have uploaded, or we could help one sum come about and vouch for another.
     if isinstance(reply, Snapshot):
         raise FellBehindError(reply)
-    if not isinstance(reply, Roll):
+    if not isinstance(reply, Participants):
         raise link.surprise(ARBITER, reply)
     return accept_roll(session, reply, everyone)
 
 
-def accept_roll(session: Session, roll: Roll, eligible: Collection[int]) -> tuple[int, ...]:
+def accept_roll(session: Session, roll: Participants, eligible: Collection[int]) -> tuple[int, ...]:
     listed = numbers_in(roll.clients[: 8 * len(eligible) + 1])
     if listed != sorted(set(listed) & set(eligible)) or len(listed) < session.plan.min_clients:
         raise IntegrityError(
@@ -94,12 +94,12 @@ class Exchange:
     """A sum of exactly the clients `among`. One that is not among them offers nothing, and still gets the total."""
 
     def __init__(
-        self, link: Link, session: Session, stream: int, round_index: int, figures: Figures, among: Collection[int]
+        self, link: Link, session: Session, stream: int, round_index: int, figures: Statistics, among: Collection[int]
     ) -> None:
         self._link, self._session, self._plan, self._among = link, session, session.plan, among
         self._figures = {name: np.ravel(values) for name, values in (figures or {"nothing": 0}).items()}
         self._values = np.concatenate(list(self._figures.values()))
-        width = len(self._values) * self._plan.figure_code.digits
+        width = len(self._values) * self._plan.statistic_code.digits
         self._span = Span(stream, round_index, 0, width, self._plan.masking())
         self._may_be_called_off = self._plan.allows_dropouts and round_index > 0 and stream != Stream.CLOSING
         self._gives_up = self._plan.gives_up or stream == Stream.VALIDATION
@@ -111,10 +111,10 @@ class Exchange:
     ) -> None:
         if self._session.client not in self._among:
             return
-        share = self.cover.seal_wide(self._plan.figure_code, self._values, self._span)
+        share = self.cover.seal_wide(self._plan.statistic_code, self._values, self._span)
         if exact is not None:
             pieces, count = itertools.chain(pieces, exact.pieces(self.cover)), count + len(exact.spans)
-        offer = Offer(share.ciphertext, share.tag, count, exact.size if exact else 0, positions)
+        offer = Contribution(share.ciphertext, share.tag, count, exact.size if exact else 0, positions)
         announce(self._link, offer, pieces, self._session)
 
     def total(self, quorum: Quorum | None = None) -> Sum:
@@ -128,7 +128,7 @@ class Exchange:
                 f"the arbiter's sum in round {self._span.round_index} lists clients "
                 f"{list(reply.ciphertext.participants)}, but it takes {needed} of {list(among)}"
             )
-        values = self._plan.figure_code.decode(self._session.open(reply, self._span, senders))
+        values = self._plan.statistic_code.decode(self._session.open(reply, self._span, senders))
         totals = {}
         for name, figure in self._figures.items():
             totals[name], values = values[: len(figure)], values[len(figure) :]
@@ -147,7 +147,7 @@ class Exchange:
             self._link.send(Seed(self._span.round_index, self.cover.seed))
             reply = self._link.next_from(ARBITER, Lane.CONTROL)
         # Under pairwise masks there is no second roll: two sums of the same updates would show the difference.
-        if self._may_be_called_off and isinstance(reply, GiveUp if self._gives_up else Roll):
+        if self._may_be_called_off and isinstance(reply, GiveUp if self._gives_up else Participants):
             raise CalledOffError(reply)
         if not isinstance(reply, Total):
             raise self._link.surprise(ARBITER, reply)
@@ -183,7 +183,7 @@ def exact_total(link: Link, session: Session, upload: int, values: Array) -> Arr
     return total
 
 
-def announce(link: Link, head: Offer | Snapshot, pieces: Iterable[Message], session: Session) -> None:
+def announce(link: Link, head: Contribution | Snapshot, pieces: Iterable[Message], session: Session) -> None:
     """Send a message and the pieces that go with it.
 
     If everyone is needed it goes first, and the arbiter adds pieces while we encrypt the next.

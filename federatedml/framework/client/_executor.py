@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from federatedml.checks import whole
-from federatedml.encoding import Figures, Step, Update
+from federatedml.encoding import Statistics, Step, Update
 from federatedml.errors import IntegrityError, PeerError
+from federatedml.framework.client._digest_check import DigestCheck, drift
 from federatedml.framework.client._exchange import (
     CalledOffError,
     Exchange,
@@ -20,15 +21,14 @@ from federatedml.framework.client._exchange import (
     exact_total,
 )
 from federatedml.framework.client._initializer import Alignment, initialize
-from federatedml.framework.client._judge import Judge, Scores
 from federatedml.framework.client._lookahead import Lookahead
-from federatedml.framework.client._model import Model, Tools
-from federatedml.framework.client._proof import Proof, drift
-from federatedml.framework.client._resume import Resume, Reunion
+from federatedml.framework.client._model import Model, TrainerHooks
+from federatedml.framework.client._resume import Resume, ResumeAlignment
 from federatedml.framework.client._session import ROUND_BYTES, Session
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.client._sums import Outcome, RoundSums, Turn
 from federatedml.framework.client._untrained import Untrained
+from federatedml.framework.client._validator import Scores, Validator
 from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.wire import Bye, Done, End, GiveUp, Link, Snapshot, Weights
 from federatedml.kernel import Array
@@ -64,28 +64,32 @@ def start_client(
     samples: int,
     site: Site,
     resume: Resume | None = None,
-    tools: Tools | None = None,
+    tools: TrainerHooks | None = None,
 ) -> "Executor":
     link.timeout = 2 * settings.setup_timeout  # longer than the arbiter's, whose error names the silent party
     plan = Plan(Terms(settings, rounds, model.tensors, None if resume is None else resume.round), link.parties)
-    tools = tools or Tools()
+    tools = tools or TrainerHooks()
     session = initialize(link, plan, site, tools.validate_every if tools.validate else 0)
     return Executor(link, session, model, samples, resume, tools)
 
 
 class Executor:
     def __init__(
-        self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None, tools: Tools
+        self, link: Link, session: Session, model: Model, samples: int, resume: Resume | None, tools: TrainerHooks
     ) -> None:
         self._link, self._session, self._model = link, session, model
         self.plan = plan = session.plan
         self.is_pinned = session.is_pinned
         self._lookahead = Lookahead(link, session)
-        self._judge = Judge(link, session, model, tools)
+        self._judge = Validator(link, session, model, tools)
         self._samples = whole("the number of training samples", samples, 1, 2**40)
 
-        start = Alignment(link, session, model) if resume is None else Reunion(link, session, model, resume, samples)
-        figures: Figures = {"samples": samples, "proof": start.proof.figures}
+        start = (
+            Alignment(link, session, model)
+            if resume is None
+            else ResumeAlignment(link, session, model, resume, samples)
+        )
+        figures: Statistics = {"samples": samples, "proof": start.proof.figures}
         everyone = Exchange(link, session, Stream.SAMPLES, 0, figures, range(plan.clients)).settle()
         self.state, self.all_samples = start.settle(everyone), everyone.totals["samples"].item()
         self.replaced = start.replaced  # the frozen tensors in which the sites differed
@@ -124,7 +128,7 @@ class Executor:
             self._link.send(Done())
             if self._link.expect(End).donor == self._session.client:
                 self._donate()
-        proof = Proof(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
+        proof = DigestCheck(self._session, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
         # Every client should send the same, so a share needs no cover, and then no roll.
         figures, alone = {"proof": proof.figures}, [self._session.client]
         closing = Exchange(self._link, self._session, Stream.CLOSING, self.state.round + 1, figures, alone)
@@ -179,7 +183,7 @@ class Executor:
 
         # Encode, encrypt and upload it; download, decrypt and decode the sum.
         sums = RoundSums(self._link, session, self._lookahead, turn)
-        changes = self.plan.format.average(update, state.memory, sums)
+        changes = self.plan.format.average(update, state.format_state, sums)
 
         # Apply the mean.
         state.advance(update.values, sums.outcome.buffers, changes, sums.outcome.total.participants, session.client)

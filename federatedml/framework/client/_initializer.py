@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from federatedml.checks import size_text
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._digest_check import DigestCheck, listed
 from federatedml.framework.client._exchange import Sum
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, reader
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import Plan, Site, new_scheme
@@ -114,7 +114,7 @@ class Alignment:
     def __init__(self, link: Link, session: Session, model: Model) -> None:
         self._link, self._session, self._model = link, session, model
         self._frozen = model.digests(["frozen"])
-        self.proof = Proof(session, self._frozen)
+        self.proof = DigestCheck(session, self._frozen)
         self.replaced: Sequence[str] = ()
 
     def settle(self, everyone: Sum) -> ClientState:

@@ -9,7 +9,7 @@ from federatedml.kernel import Array
 
 
 @dataclass(frozen=True)
-class Tools:
+class TrainerHooks:
     """What a client can do with its rows, beside training on them."""
 
     # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; and how

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from federatedml.encoding import Arrays, ExactMean
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._digest_check import DigestCheck, listed
 from federatedml.framework.client._exchange import Sum, exact_total
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._proof import Proof, listed
 from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import Settings
@@ -37,7 +37,7 @@ def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish, setting
     return chosen[0]
 
 
-class Reunion:
+class ResumeAlignment:
     """Its `proof` goes into the set-up's sum, and `settle` takes it from there."""
 
     replaced: Sequence[str] = ()  # frozen tensors; on a resume all must be alike already
@@ -50,7 +50,7 @@ class Reunion:
             state.restore(resume.stored)
             state.put_into(model)
         digests = {**model.digests(["parameter", "buffer", "extra"]), **frozen}
-        self.proof = Proof(session, {**digests, _MEMORY: digest_of(state.memory.shared.values())})
+        self.proof = DigestCheck(session, {**digests, _MEMORY: digest_of(state.format_state.shared.values())})
 
     def settle(self, everyone: Sum) -> ClientState:
         """Checkpoints that hold each site's own weights are averaged under encryption, as in a round."""

@@ -11,9 +11,9 @@ from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismat
 from federatedml.framework.job import Plan
 from federatedml.framework.wire import Piece, Snapshot, Total, Weights, as_numbers
 from federatedml.kernel import Array, RowSums, Source, Target
-from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.schemes import PIECE_BYTES, Scheme
+from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.span import Span
 from federatedml.secureprotol.tags import Tagger
 from federatedml.secureprotol.transport import lock, unlock
@@ -69,9 +69,9 @@ class Session:
         ciphertext = self.scheme.seal(plaintext, span, rows)
         return Piece(ciphertext, tagger.tag(rows, span, 1 << self.client) if tagger else 0)
 
-    def pair_seeds(self, among: Collection[int]) -> Blinds:
+    def pair_seeds(self, among: Collection[int]) -> SeededMasks:
         """They cancel in a sum of all those clients, if all were shown the same."""
-        return Blinds(
+        return SeededMasks(
             [self._pairs[peer] for peer in among if peer > self.client and self._pairs],
             [self._pairs[peer] for peer in among if peer < self.client and self._pairs],
             hashlib.sha256(self.transcript + as_numbers(among)).digest(),

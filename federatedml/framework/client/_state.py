@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from federatedml.encoding import Arrays, Memory, is_same
+from federatedml.encoding import Arrays, FormatState, is_same
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._session import digest_of
@@ -23,7 +23,7 @@ class ClientState:
     round: int
     weights: Array  # the last good global model
     buffers: dict[str, Array]
-    memory: Memory
+    format_state: FormatState
     senders: Array  # for each client, whether it was in the last sum
     frozen: bytes  # a digest of the tensors that training leaves alone
     given_up: int = 0  # rounds of this run
@@ -36,15 +36,15 @@ class ClientState:
         weights = np.empty(plan.layout.size, plan.layout.dtype)
         model.read(weights)
         everyone, digest = np.ones(plan.clients, bool), hashlib.sha256(b"".join(frozen.values())).digest()
-        buffers, memory = model.read_buffers(), plan.format.first_memory()
+        buffers, memory = model.read_buffers(), plan.format.first_state()
         if plan.settings.needs_validation:
-            memory |= Memory({"best/standing": np.zeros(2)})  # its score, and its round
+            memory |= FormatState({"best/standing": np.zeros(2)})  # its score, and its round
         if plan.settings.keeps_best:
             own = {
                 "best/local": np.zeros(model.byte_size(model.names("local")), np.uint8),
                 "best/round": np.zeros(1, int),
             }
-            memory |= Memory({"best/weights": np.zeros(len(weights), weights.dtype)}, own)
+            memory |= FormatState({"best/weights": np.zeros(len(weights), weights.dtype)}, own)
             buffers |= {f"best/{name}": array.copy() for name, array in buffers.items()}
         return cls(plan.rounds_done, weights, buffers, memory, everyone, digest)
 
@@ -52,11 +52,11 @@ class ClientState:
         model.write(self.weights)
         model.write_buffers(self.buffers)
 
-    def advance(self, mean: Array, buffers: Arrays, changes: Memory, senders: Collection[int], me: int) -> None:
+    def advance(self, mean: Array, buffers: Arrays, changes: FormatState, senders: Collection[int], me: int) -> None:
         """What a client held back is still owed only if the rest of its update was summed."""
         self.weights += mean
         self.buffers |= buffers
-        self.memory |= changes if me in senders else Memory(changes.shared)
+        self.format_state |= changes if me in senders else FormatState(changes.shared)
         self.senders = np.zeros(len(self.senders), bool)
         self.senders[list(senders)] = True
         self.round += 1
@@ -71,7 +71,7 @@ class ClientState:
             shapes_of(self.buffers),
             self.senders,
             np.array([self.given_up, self.is_over], "<i8"),
-            *self.memory.shared.values(),
+            *self.format_state.shared.values(),
             self.weights,
             *self.buffers.values(),
         ]
@@ -89,7 +89,9 @@ class ClientState:
         try:
             shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
             senders, (given_up, is_over) = take(self.senders), take(np.zeros(2, "<i8")).tolist()
-            memory = Memory({name: take(array) for name, array in self.memory.shared.items()}, self.memory.own)
+            memory = FormatState(
+                {name: take(array) for name, array in self.format_state.shared.items()}, self.format_state.own
+            )
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
@@ -113,12 +115,14 @@ class ClientState:
                 if stored[name].shape != array.shape:
                     raise ConfigError("the checkpoint is of a model with other trained tensors")
                 array[:] = stored[name]
-        if "best/weights" in self.memory.shared and "memory/best/weights" not in stored:
-            self.memory.shared["best/standing"][:] = 0  # that run kept no best model
+        if "best/weights" in self.format_state.shared and "memory/best/weights" not in stored:
+            self.format_state.shared["best/standing"][:] = 0  # that run kept no best model
         self.buffers = {name: stored.get(f"buffer/{name}", array) for name, array in self.buffers.items()}
 
     def _memory_arrays(self) -> dict[str, Array]:
-        return {f"memory/{name}": array for name, array in {**self.memory.shared, **self.memory.own}.items()}
+        return {
+            f"memory/{name}": array for name, array in {**self.format_state.shared, **self.format_state.own}.items()
+        }
 
 
 def _model_arrays(state: ClientState) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from federatedml.encoding import (
     Arrays,
     Codec,
-    Figures,
+    Statistics,
     Step,
     Totals,
     Update,
@@ -66,7 +66,7 @@ class RoundSums:
         self._plan, self._turn = session.plan, turn
         self.round_index, self.client, self.clients = turn.round_index, session.client, session.plan.clients
         self.weight, self.share = turn.samples / turn.all_samples, 1.0
-        self.is_on_roll = session.client in turn.roll
+        self.takes_part = session.client in turn.roll
         self.positions: Mapping[int, Places] | None = None
         self._threads = cores() if self._plan.passes[-1].size >= _THREADED_FROM and session.scheme.has_masks else 1
         self._opening: Sum | None = None
@@ -77,7 +77,7 @@ class RoundSums:
     def secret_order(self) -> Array:
         return self._lookahead.order(self.round_index)
 
-    def agree(self, figures: Figures, positions: Places | None) -> Totals:
+    def agree(self, figures: Statistics, positions: Places | None) -> Totals:
         if not self._plan.opens(self.round_index):
             return {}
         coded = b"" if positions is None else encode_positions(positions)
@@ -98,10 +98,10 @@ class RoundSums:
         buffers = turn.untrained.to_average(self._opening if is_last else None, self.weight / self.share)
         exact = ExactSum(self._link, self._session, self.round_index, self._upload, buffers.values)
         figures = {
-            name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.figures}.items()
+            name: np.multiply(value, self.weight) for name, value in {"loss": turn.loss, **update.statistics}.items()
         }
         exchange = self._exchange(Stream.LOSS, {**figures, **update.counts, "stop": turn.wants_to_stop})
-        if self.is_on_roll:
+        if self.takes_part:
             spans = self._spans([self.client])
             exchange.offer(pieces=self._encrypt(update, codec, exchange.cover, spans), count=len(spans), exact=exact)
         uploaded_at = self._link.own_time()
@@ -116,10 +116,10 @@ class RoundSums:
         self._session.remember(*total.shown, b"" if is_last else raw_bytes(update.values).data)
         self._upload += 1
         means = {name: sum_ / (self.share if name in figures else len(roll)) for name, sum_ in total.totals.items()}
-        update.figures.update(means)
+        update.statistics.update(means)
         self.outcome = Outcome(total, self._masking, means, averaged, uploaded_at)
 
-    def _exchange(self, stream: Stream, figures: Figures) -> Exchange:
+    def _exchange(self, stream: Stream, figures: Statistics) -> Exchange:
         turn = self._turn
         return Exchange(self._link, self._session, stream.of_upload(self._upload), turn.round_index, figures, turn.roll)
 

@@ -1,10 +1,10 @@
 """What a round does about the rest of the model: it averages buffers that changed, and checks all else."""
 
-from federatedml.encoding import ExactMean, Figures, has_changed
+from federatedml.encoding import ExactMean, Statistics, has_changed
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._digest_check import DigestCheck, drift, listed
 from federatedml.framework.client._exchange import Sum
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._proof import Proof, drift, listed
 from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState, shapes_of
 
@@ -19,9 +19,9 @@ class Untrained:
             digests[_SHAPES] = digest_of([shapes_of(self._now)])
         if session.plan.allows_dropouts:  # a client may have got its model from another
             digests[_GLOBAL] = state.digest
-        self._proof = Proof(session, digests)
+        self._proof = DigestCheck(session, digests)
         changed = [has_changed(name, array, self._before[name]) for name, array in self._now.items()]
-        self.figures: Figures = {"changed": changed, "proof": self._proof.figures}
+        self.figures: Statistics = {"changed": changed, "proof": self._proof.figures}
 
     def to_average(self, opening: Sum | None, weight: float) -> ExactMean:
         """The buffers that changed at any client."""

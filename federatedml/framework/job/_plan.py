@@ -16,13 +16,13 @@ from federatedml.encoding import (
     BySenders,
     Codec,
     Dense,
+    DistributedNoise,
     Feedback,
     Format,
     Layout,
     LowRank,
     Outer,
     Quantizer,
-    SharedNoise,
     TopK,
     Unquantized,
     WideCode,
@@ -62,7 +62,7 @@ class Plan:
         if (self.settings.outer_lr, self.settings.outer_momentum) != (1, 0):
             self.format = Outer(self.format, self.settings.outer_lr, self.settings.outer_momentum)
         if self.shares_noise:
-            self.format = SharedNoise(self.format, self.grid, self.verdict.sharing_noise, self.modulus_bits)
+            self.format = DistributedNoise(self.format, self.grid, self.verdict.sharing_noise, self.modulus_bits)
         self._has_untrained = any(tensor.kind in ("buffer", "extra") for tensor in terms.tensors)
         self.min_clients = self.settings.min_clients or self.clients
         self.allows_dropouts = self.min_clients < self.clients
@@ -71,7 +71,7 @@ class Plan:
         self.gives_up = self.allows_dropouts and self.verdict.pairwise  # on a round that loses a client
         self.takes_majority = self.gives_up or (self.allows_dropouts and self.settings.needs_validation)
         self.has_pairs = scheme.encrypts  # of clients, each with a secret
-        self.figure_code = WideCode(self.settings.bits, self.modulus_bits)
+        self.statistic_code = WideCode(self.settings.bits, self.modulus_bits)
         self.exact_code = WideCode(self.settings.bits, self.modulus_bits, FLOAT32)
         self.piece_width = scheme.piece_width
         self.passes = self.format.passes

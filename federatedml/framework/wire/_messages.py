@@ -61,7 +61,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Offer:
+class Contribution:
     """A client's share of a small sum. It announces the `Piece`s of an update, if one goes with it."""
 
     ciphertext: Sealed
@@ -91,14 +91,14 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Here:
+class Ready:
     """Where dropouts are allowed, a client has trained and is ready for the round."""
 
     round_index: int
 
 
 @dataclass(frozen=True)
-class Roll:
+class Participants:
     """The clients that the round's sums are over. A second one starts the round again, among fewer."""
 
     clients: Buffer  # as 8-byte numbers
@@ -160,8 +160,8 @@ class Bye:
 
 
 Message = (
-    Hello | Roster | Keys | Snapshot | Weights | Offer | Total | Piece | Abort | Bye | Held
-    | Here | Roll | Unmask | Seed | GiveUp | Done | End
+    Hello | Roster | Keys | Snapshot | Weights | Contribution | Total | Piece | Abort | Bye | Held
+    | Ready | Participants | Unmask | Seed | GiveUp | Done | End
 )  # fmt: skip
 _KINDS = get_args(Message)
 _FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in _KINDS}

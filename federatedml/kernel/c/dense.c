@@ -51,19 +51,19 @@ INLINE void sum_tile(const i32 *tile, size at, size n, const i32 *weights, i64 *
 #define PLANE(packed) WIDEST_PLANE(packed, bits, at)
 
 /* It reads four distant segments abreast, since memory serves several streams faster than one. */
-VECTORIZED static double run_peaks(const u32 *values, const i64 *ends, size count, f64 *out) {
+VECTORIZED static double run_largest(const u32 *values, const i64 *ends, size count, f64 *out) {
     union { uint32_t bits; float value; } largest = {0}, found;
     size quarter = (count + 3) / 4;
     EACH(first, quarter) {
         size segment[4], from[4], together = PY_SSIZE_T_MAX;
-        uint32_t peak[4] = {0};
+        uint32_t most[4] = {0};
         EACH(k, 4) {
             segment[k] = MIN(first + k * quarter, count - 1), from[k] = segment[k] ? ends[segment[k] - 1] : 0;
             together = MIN(together, ends[segment[k]] - from[k]);
         }
-        EACH(i, together) UNROLLED EACH(k, 4) peak[k] = MAX(peak[k], MAGNITUDE(values[from[k] + i]));
+        EACH(i, together) UNROLLED EACH(k, 4) most[k] = MAX(most[k], MAGNITUDE(values[from[k] + i]));
         UNROLLED EACH(k, 4) {
-            found.bits = peak[k];
+            found.bits = most[k];
             for (size i = from[k] + together; i < ends[segment[k]]; i++) found.bits = MAX(found.bits, MAGNITUDE(values[i]));
             out[segment[k]] = found.value, largest.bits = MAX(largest.bits, found.bits);
         }
@@ -190,11 +190,11 @@ static int fused_fits(const Py_buffer *b, int bits) {
 #define FUSED ((fused){b[0].buf, b[5].buf, b[0].len / 4, bits, &m, b[3].buf, b[4].buf})
 #define DITHER(buffer) ((dithering){.values = (buffer).buf, .length = (buffer).len / 2})
 
-FUNCTION(peaks) {
+FUNCTION(largest_magnitudes) {
     Py_buffer b[3];
     double largest = 0;
     PARSE("y*y*w*", &b[0], &b[1], &b[2]);
-    RUN(segments_fit(&b[1], b[2].len / 8, &b[0]), largest = run_peaks(b[0].buf, b[1].buf, b[1].len / 8, b[2].buf), ,
+    RUN(segments_fit(&b[1], b[2].len / 8, &b[0]), largest = run_largest(b[0].buf, b[1].buf, b[1].len / 8, b[2].buf), ,
         PyFloat_FromDouble(largest));
 }
 
@@ -287,6 +287,6 @@ FUNCTION(narrow) {
 }
 
 PyMethodDef dense_methods[] = {
-    METHOD(peaks),           METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
+    METHOD(grid),            METHOD(quantize),   METHOD(dequantize),  METHOD(row_sums),    METHOD(mask_and_pack),
     METHOD(unpack_and_mask), METHOD(add_packed), METHOD(seal_floats), METHOD(open_floats), METHOD(narrow),
-    METHOD(unpack_wide),     METHOD(grid),       {NULL, NULL, 0, NULL}};
+    METHOD(unpack_wide),     METHOD(largest_magnitudes), {NULL, NULL, 0, NULL}};

@@ -33,7 +33,7 @@ def packed_size(length: int, bits: int) -> int:
     return sum((length * width + 7) // 8 for width in _widths(bits))
 
 
-def peaks(values: Array, ends: Array, out: Array) -> float:
+def largest_magnitudes(values: Array, ends: Array, out: Array) -> float:
     """The largest magnitude in each segment, as float64; NaN if it holds one. Returns the largest of all."""
     starts = np.concatenate(([0], ends[:-1]))
     out[:] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))

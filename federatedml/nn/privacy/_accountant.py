@@ -17,7 +17,7 @@ _ORDERS = [*range(2, 13), 14, 16, 20, 24, 32, 48, 64, 128, 256, 1024]  # of Reny
 
 class Spending(NamedTuple):
     noise: float  # in multiples of the clip
-    rate: float  # the chance that a row is in a step
+    rate: float  # the sampling rate: the probability that a row is in a step
     steps: int
 
 

@@ -43,7 +43,7 @@ class PrivateTraining:
         self._sum = ClippedSum(trainer.model, self._trained, self._loss_of, self._clip, self._grid)
         self._constants = self._digests("buffer", "extra", "frozen", "late")
         logger.info(
-            "privacy: noise of %.3f times the clip, for %d steps that each take a row with a chance of %.3g; %s",
+            "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
             *(self.noise, self._steps, self._rate, plan.verdict.noise_advice),
         )
         if self._delta * rows >= 1:

@@ -14,7 +14,7 @@ from fate.ml.nn.trainer.trainer_base import FedArguments, LossLoggingCallback, W
 from transformers import EarlyStoppingCallback
 
 from federatedml.errors import ConfigError
-from federatedml.framework.client import Resume, Tools, agree_on_checkpoint
+from federatedml.framework.client import Resume, TrainerHooks, agree_on_checkpoint
 from federatedml.framework.job import Settings, Site
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.model import TorchModel
@@ -34,7 +34,7 @@ from federatedml.nn.training._linked import Linked
 from federatedml.nn.training._private import privately
 from federatedml.nn.training._proximal import Proximal
 from federatedml.nn.training._recovery import Recovery
-from federatedml.nn.training._rounds import Course, RoundCallback
+from federatedml.nn.training._rounds import RoundCallback, RunPlan
 from federatedml.nn.training._rows import fit_layers, layers_in, validation_sums
 from federatedml.nn.training._steps import Steps
 
@@ -85,7 +85,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         together, own = layers_in(self.model, model.names("local"))
         fit_layers(self, own)
         settings = replace(course.settings, fitted_layers=0 if course.resume or course.private else len(together))
-        tools = Tools(
+        tools = TrainerHooks(
             partial(self._validate, model) if self.eval_dataset is not None and not settings.privacy else None,
             validate_every(settings, self.args, course.schedule),
             partial(fit_layers, self, together) if settings.fitted_layers else None,
@@ -133,7 +133,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         super()._save_checkpoint(model, trial, None if course and course.settings.needs_validation else metrics)
 
     @property
-    def _course(self) -> Course | None:
+    def _course(self) -> RunPlan | None:
         return None if self._settings is None else self._rounds.course
 
     @contextmanager
@@ -145,7 +145,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         party = self._link.parties.name(self._link.me) if self._ranks.is_first else None
         recovery = Recovery(self.args.output_dir, party) if party else None
         checkpoint = self._checkpoint_at(
-            self._ranks.lead(lambda: self._agree_on_folder(settings, resume_from, recovery))
+            self._ranks.on_rank_zero(lambda: self._agree_on_folder(settings, resume_from, recovery))
         )
         saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
         self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it
@@ -165,7 +165,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             self._ledger = private.ledger if private else None
             settings, lineage = as_trained(settings, self._fed_args, self.args), new_lineage(checkpoint)
             extras = recovery, settings, private, Proximal(settings.proximal_mu, self.optimizer)
-            self._rounds.course = Course(steps, schedule, resume, checkpoint, lineage, *extras)
+            self._rounds.course = RunPlan(steps, schedule, resume, checkpoint, lineage, *extras)
             stack.callback(setattr, self._rounds, "course", None)
             yield view
         if recovery:

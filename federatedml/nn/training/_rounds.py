@@ -22,7 +22,7 @@ from federatedml.nn.training._steps import Steps, skip_ahead
 
 
 @dataclass(frozen=True)
-class Course:
+class RunPlan:
     """What one call of `train` has settled before its loop begins."""
 
     steps: Steps
@@ -39,7 +39,7 @@ class Course:
 class RoundCallback(TrainerCallback):  # type: ignore[misc]
     def __init__(self, trainer: Any, fed_args: FedArguments) -> None:
         self._trainer, self._fed_args = trainer, fed_args
-        self.course: Course | None = None  # None outside federated training
+        self.course: RunPlan | None = None  # None outside federated training
         self.bookmark: Bookmark | None = None
         self._random_state: torch.Tensor | None = None
         self._count = 0
@@ -51,7 +51,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         has_news, self._has_news = self._has_news, False
         return has_news
 
-    def put_off_stop(self, course: Course, state: TrainerState, control: TrainerControl) -> None:
+    def put_off_stop(self, course: RunPlan, state: TrainerState, control: TrainerControl) -> None:
         """A callback's wish to stop goes to all sites with the next round, which is then the last."""
         aggregator = self._trainer.aggregator
         if control.should_training_stop and not aggregator.finished and state.global_step < course.schedule.steps:

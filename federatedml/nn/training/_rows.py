@@ -19,7 +19,7 @@ class _ReachedError(Exception):
 
 
 def validation_sums(trainer: Any) -> dict[str, float]:
-    """As `Tools.validate` has them."""
+    """As `TrainerHooks.validate` has them."""
     sums, outputs = defaultdict[str, float](float), list[Any]()
     sets = trainer.eval_dataset.values() if isinstance(trainer.eval_dataset, dict) else [trainer.eval_dataset]
     is_summed = getattr(trainer.loss_func, "reduction", None) == "sum"

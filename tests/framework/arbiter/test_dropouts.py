@@ -9,13 +9,13 @@ from federatedml import PeerError
 from federatedml.encoding import Layout
 from federatedml.framework.arbiter import _attendance
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Here, Offer, Piece, Roster, Snapshot, Total
+from federatedml.framework.wire import Contribution, Piece, Ready, Roster, Snapshot, Total
 from federatedml.secureprotol.span import Stream
 from tests.encoding.top import select
 from tests.framework.memory import TENSORS, Died, federate, gaussian, pause, step_of
 
 TIMEOUT = 60
-STEPS = [(Here, None), (Offer, Stream.RANGES), (Piece, Stream.UPDATE), (Offer, Stream.LOSS)]
+STEPS = [(Ready, None), (Contribution, Stream.RANGES), (Piece, Stream.UPDATE), (Contribution, Stream.LOSS)]
 
 
 def dies(who, step, round_index=2):
@@ -93,7 +93,7 @@ def test_a_heavy_client_that_drops_out_does_not_drown_the_others(args, heavy_sam
 
 
 def test_clients_may_drop_out_of_a_round_that_is_being_done_again():
-    first, second = dies({0}, STEPS[2]), dies({4}, (Offer, Stream.LOSS.of_upload(1)))
+    first, second = dies({0}, STEPS[2]), dies({4}, (Contribution, Stream.LOSS.of_upload(1)))
     run = federate(5, 2, intercept=lambda *sent: first(*sent) or second(*sent), min_clients=3, check=False)
     assert (set(run.errors), run.records[1][2].participants) == ({0, 4}, (1, 2, 3))
     assert run.error(2, client=1) < 1e-3

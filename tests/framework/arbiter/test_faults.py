@@ -9,7 +9,7 @@ import pytest
 from federatedml import IntegrityError
 from federatedml.encoding import Tensor
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Offer, Snapshot, Total, Weights, _link, encode
+from federatedml.framework.wire import Contribution, Snapshot, Total, Weights, _link, encode
 from federatedml.framework.wire._messages import Abort
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
@@ -17,7 +17,7 @@ from tests.framework.client.test_tampering import altered, shifted
 from tests.framework.memory import LOST, Died, federate, gaussian, step_of
 from tests.framework.wire.faulty import Cloud
 
-HERE, RANGES, PIECE, LOSS = STEPS
+READY, RANGES, PIECE, LOSS = STEPS
 SIZE = 1_000_000  # three pieces
 
 
@@ -32,7 +32,7 @@ def second_piece(change):
 
 
 FAULTS = {
-    "garbage for its answer to the roll": (HERE, lambda here: b"garbage"),
+    "garbage for its answer to the roll": (READY, lambda here: b"garbage"),
     "garbage for its ranges": (RANGES, lambda offer: b"garbage"),
     "garbage for a piece": (PIECE, second_piece(lambda piece: b"garbage")),
     "a piece left out": (PIECE, second_piece(lambda piece: LOST)),
@@ -123,7 +123,7 @@ def test_a_cut_connection_at_the_arbiter(caplog, monkeypatch):
     ids=["a flipped bit", "a piece left out", "no pieces", "another's name"],
 )
 def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it(kind, damage, caplog):
-    stall, donors = Stall(0, HERE, 2, 4), []
+    stall, donors = Stall(0, READY, 2, 4), []
 
     def intercept(sender, receiver, message):
         stall(sender, receiver, message)
@@ -140,10 +140,10 @@ def test_a_damaged_snapshot_costs_its_donor_and_not_the_client_that_waits_for_it
 @pytest.mark.parametrize("how", ["dies", "says so"])
 @pytest.mark.parametrize(("clients", "needed", "dead"), [(3, 2, {2}), (5, 4, {2}), (4, 3, set())])
 def test_a_client_that_leaves_after_the_last_sum(clients, needed, dead, how, caplog):
-    earlier = dies(dead, HERE, 1)
+    earlier = dies(dead, READY, 1)
 
     def intercept(sender, receiver, message):
-        if (sender, step_of(message)) == (1, (Offer, Stream.CLOSING, 3)):
+        if (sender, step_of(message)) == (1, (Contribution, Stream.CLOSING, 3)):
             raise Died if how == "dies" else KeyboardInterrupt
         earlier(sender, receiver, message)
 

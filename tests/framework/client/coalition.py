@@ -10,8 +10,8 @@ from federatedml.framework.client._exchange import Exchange
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Piece, Seed, Total
 from federatedml.kernel import RowSums, pack, unpack
-from federatedml.secureprotol.blinds import Blinds
 from federatedml.secureprotol.prf import Secret
+from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.span import Masking, Span, Stream, purpose
 
 COLLUDER = 1
@@ -43,14 +43,14 @@ class Coalition:
         return self.cheat(self, sender, receiver, message)
 
     def forged(self, receiver, message: Total, **totals):
-        """A total that the receiver accepts. Figures that are not named come out as its own, times the senders."""
+        """A total that the receiver accepts. Statistics that are not named come out as its own, times the senders."""
         exchange = self.exchanges[receiver]
         session, span, senders = exchange._session, exchange._span, sum(1 << client for client in exchange._among)
         figures = [
             np.broadcast_to(totals.get(name, own * len(exchange._among)), own.shape)
             for name, own in exchange._figures.items()
         ]
-        digits, bits = session.plan.figure_code.encode(np.concatenate(figures)), session.plan.modulus_bits
+        digits, bits = session.plan.statistic_code.encode(np.concatenate(figures)), session.plan.modulus_bits
         kind, header = type(message.ciphertext), message.ciphertext.header._replace(senders=senders)
         minus_masks = session.scheme.open(kind(header, pack(0 * digits, bits)), span)
         tagger = session._tagger(span)
@@ -63,7 +63,10 @@ class Coalition:
         """For each set of honest uploads, their sum with all taken off that the coalition can take off."""
         bits = self.exchanges[COLLUDER]._plan.modulus_bits
         options = [
-            [(client, self._read(Blinds(minus=seeds).on(sealed, 0)[0])) for seeds in [[], *zip(self.seeds[client])]]
+            [
+                (client, self._read(SeededMasks(minus=seeds).on(sealed, 0)[0]))
+                for seeds in [[], *zip(self.seeds[client])]
+            ]
             for client, sealed in self.uploads[round_index]
         ]
         for chosen in itertools.product(*([None, *each] for each in options)):
@@ -80,8 +83,8 @@ class Coalition:
         colluder, shown = self.exchanges[COLLUDER]._session, self.exchanges[sender]
         if not colluder.plan.verdict.pairwise or COLLUDER not in shown._among:
             return piece.ciphertext
-        side, view = "minus" if sender < COLLUDER else "plus", shown._session.pair_seeds(shown._among).view
-        return Blinds(**{side: [colluder._pairs[sender]]}, view=view).on(piece.ciphertext, 0)[0]
+        side, view = "minus" if sender < COLLUDER else "plus", shown._session.pair_seeds(shown._among).transcript
+        return SeededMasks(**{side: [colluder._pairs[sender]]}, transcript=view).on(piece.ciphertext, 0)[0]
 
     def _read(self, sealed):
         header = sealed.header

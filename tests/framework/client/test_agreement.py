@@ -6,7 +6,7 @@ from federatedml import ConfigError, IntegrityError
 from federatedml.framework.arbiter import _aggregator
 from federatedml.framework.client import Session
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Offer, Snapshot, Total, decode
+from federatedml.framework.wire import Contribution, Snapshot, Total, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.test_tampering import TwoSums
@@ -38,7 +38,7 @@ def test_a_snapshot_of_a_sum_that_only_its_donor_was_shown(monkeypatch):
 
     def intercept(sender, receiver, message):
         stall(sender, receiver, message)
-        if (sender, step_of(message)) == (3, (Offer, Stream.CLOSING, 4)):
+        if (sender, step_of(message)) == (3, (Contribution, Stream.CLOSING, 4)):
             raise Died
         return cheat(sender, receiver, message)
 
@@ -54,7 +54,7 @@ def test_the_arbiter_sees_nothing_in_the_proofs():
 
     def proofs(**args):
         log = federate(**args).network.log
-        closing = [m for _, _, data in log if step_of(m := decode(data)) == (Offer, Stream.CLOSING, 3)]
+        closing = [m for _, _, data in log if step_of(m := decode(data)) == (Contribution, Stream.CLOSING, 3)]
         return {offer.ciphertext.body.tobytes() for offer in closing}
 
     assert len(proofs()) == 3

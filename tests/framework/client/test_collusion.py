@@ -6,7 +6,7 @@ import pytest
 from federatedml import IntegrityError, PeerError
 from federatedml.encoding import Tensor
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import GiveUp, Offer, Roll, Seed, Total, Unmask, as_numbers, decode
+from federatedml.framework.wire import Contribution, GiveUp, Participants, Seed, Total, Unmask, as_numbers, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.coalition import COLLUDER, Coalition
@@ -14,7 +14,7 @@ from tests.framework.memory import LOST, FlatModel, federate, gaussian, pause, s
 
 JOB = {"clients": 7, "min_clients": 5, "pairwise": True}
 SMALL = {"tensors": [Tensor("w", (512,))], "update": lambda client, round_index: gaussian(client, round_index, 512)}
-RELEASE, CLOSING = (Seed, None), (Offer, Stream.CLOSING)
+RELEASE, CLOSING = (Seed, None), (Contribution, Stream.CLOSING)
 HONEST, ABSENT = (0, 2, 3, 4, 5, 6), 6
 
 
@@ -110,7 +110,7 @@ def test_a_coalition_that_follows_the_protocol_reads_the_sum_of_the_others(monke
 
 
 def declare_absent(coalition, sender, receiver, message):
-    return LOST if (sender, step_of(message)) == (ABSENT, (Offer, Stream.LOSS, 1)) else None
+    return LOST if (sender, step_of(message)) == (ABSENT, (Contribution, Stream.LOSS, 1)) else None
 
 
 def test_an_upload_that_is_declared_absent_stays_closed_with_all_the_others(monkeypatch):
@@ -132,17 +132,17 @@ def test_nor_do_the_others_seeds_open_anything(monkeypatch):
 @pytest.mark.parametrize("after", [Stream.RANGES, Stream.LOSS], ids=["the opening", "the seeds"])
 def test_no_client_goes_through_a_round_twice(after, monkeypatch):
     def cheat(coalition, sender, receiver, message):
-        return Roll(as_numbers(range(ABSENT))) if step_of(message) == (Total, after, 1) else None
+        return Participants(as_numbers(range(ABSENT))) if step_of(message) == (Total, after, 1) else None
 
     run, coalition, _ = attacked(monkeypatch, cheat)
-    assert all("sent a Roll message out of turn" in str(run.errors[client]) for client in HONEST)
+    assert all("sent a Participants message out of turn" in str(run.errors[client]) for client in HONEST)
     assert len(coalition.uploads[1]) == (6 if after == Stream.LOSS else 0)
 
 
 def showing(rolls):
     def cheat(coalition, sender, receiver, message):
-        if isinstance(message, Roll):
-            return Roll(as_numbers(rolls[receiver]))
+        if isinstance(message, Participants):
+            return Participants(as_numbers(rolls[receiver]))
         if step_of(message) == (Total, Stream.RANGES, 1):
             return coalition.forged(receiver, message, ranges=0.05, samples=1000)
         return None
@@ -188,7 +188,7 @@ def test_an_earlier_rounds_seed_opens_nothing(monkeypatch):
     assert (run.models[0].weights == run.after[0][1]).all()
 
 
-@pytest.mark.parametrize("in_place_of", [Roll, Total])
+@pytest.mark.parametrize("in_place_of", [Participants, Total])
 def test_a_request_for_seeds_is_refused_before_the_upload(in_place_of, monkeypatch):
     def cheat(coalition, sender, receiver, message):
         return Unmask() if isinstance(message, in_place_of) and (step_of(message) or [1])[-1] else None

@@ -10,7 +10,7 @@ from federatedml import ConfigError, IntegrityError
 from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.arbiter import add
 from federatedml.framework.job import ARBITER, Site
-from federatedml.framework.wire import Here, Keys, Offer, Piece, Roll, Roster, Total, Weights, decode
+from federatedml.framework.wire import Contribution, Keys, Participants, Piece, Ready, Roster, Total, Weights, decode
 from federatedml.kernel import PRIME, pack, unpack
 from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Stream
@@ -55,7 +55,7 @@ class Cheat:
 
     def upload(self, client, round_index=2):
         kind, stream = self.step
-        return self.seen[client, (Offer if kind is Total else Piece, stream, round_index)]
+        return self.seen[client, (Contribution if kind is Total else Piece, stream, round_index)]
 
 
 def swap_in(total, cheat, replayed):
@@ -128,14 +128,18 @@ class TwoSums:
     def __call__(self, sender, receiver, message):
         step, victim = step_of(message), self.uploaders[-1]
         self.seen[sender, step] = message
-        if (sender, step) == (victim, (Offer, Stream.LOSS, self.round)):
+        if (sender, step) == (victim, (Contribution, Stream.LOSS, self.round)):
             return altered(message, round_index=0)
-        if receiver == victim and isinstance(message, Roll) and (victim, (Offer, Stream.LOSS, self.round)) in self.seen:
-            return None if (victim, (Here, None, self.round + 1)) in self.seen else LOST
+        if (
+            receiver == victim
+            and isinstance(message, Participants)
+            and (victim, (Contribution, Stream.LOSS, self.round)) in self.seen
+        ):
+            return None if (victim, (Ready, None, self.round + 1)) in self.seen else LOST
         if receiver != victim or not step or step[1:] == (Stream.RANGES, self.round) or step[2] != self.round:
             return None
         if step[:2] == (Total, Stream.LOSS.of_upload(1)):
-            return self.sum_of(Offer, Stream.LOSS, message)
+            return self.sum_of(Contribution, Stream.LOSS, message)
         return self.sum_of(Piece, Stream.UPDATE, message) if step[0] is Piece else LOST
 
     def sum_of(self, kind, stream, message):

@@ -8,7 +8,7 @@ import pytest
 from federatedml import ConfigError
 from federatedml.encoding import Tensor
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Offer, decode
+from federatedml.framework.wire import Contribution, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.memory import TENSORS, federate
@@ -52,7 +52,7 @@ def test_a_client_that_is_away_as_the_others_stop_gets_the_best_model(until, arg
 
 @pytest.mark.parametrize("args", DROPOUTS, ids=str)
 def test_a_death_during_validation_costs_only_that_rounds_score(args):
-    run = judged(4, keeps_best=True, intercept=dies({4}, (Offer, Stream.VALIDATION)), check=False, **args)
+    run = judged(4, keeps_best=True, intercept=dies({4}, (Contribution, Stream.VALIDATION)), check=False, **args)
     assert list(run.errors) == [4]
     assert [run.records[0][index].validation is None for index in (1, 2, 3)] == [False, True, False]
     assert run.error(2) < 1e-3
@@ -65,7 +65,7 @@ def test_one_clients_wish_stops_all_and_the_arbiter_cannot_tell_whose(args):
         assert run.agree(range(5))
         assert max(run.after[0]) == 2
         sent = [(sender, decode(data), len(data)) for sender, _, data in run.network.log if sender >= 0]
-        return sorted((sender, size) for sender, message, size in sent if isinstance(message, Offer))
+        return sorted((sender, size) for sender, message, size in sent if isinstance(message, Contribution))
 
     assert sizes(0) == sizes(3)
 
@@ -92,7 +92,7 @@ def test_a_loss_that_is_not_finite_is_no_better_and_never_goes_unsaid(bad, caplo
 
 def test_under_privacy_no_score_is_summed_even_if_a_client_asks():
     run = judged(2, privacy={"epsilon": 1, "delta": 1e-5, "clip": 1})
-    offers = [message for *_, data in run.network.log if isinstance(message := decode(data), Offer)]
+    offers = [message for *_, data in run.network.log if isinstance(message := decode(data), Contribution)]
     assert offers
     assert Stream.VALIDATION not in {offer.ciphertext.header.stream for offer in offers}
 

@@ -14,7 +14,7 @@ import torch
 
 from federatedml.framework.arbiter import add
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Hello, Here, Offer, Piece, decode
+from federatedml.framework.wire import Contribution, Hello, Piece, Ready, decode
 from federatedml.framework.wire._frames import Frame
 from federatedml.nn import SecureFedAVGClient
 from federatedml.secureprotol.span import Stream
@@ -134,7 +134,8 @@ def test_no_key_weight_or_loss_is_in_the_arbiters_traffic(runs):
 def test_no_sample_count_or_step_count_is_in_the_arbiters_traffic(runs):
     def shows_count(results, client):
         digits = [
-            uploads(results, Offer, *step)[client].ciphertext.body for step in ((Stream.SAMPLES, 0), (Stream.RANGES, 1))
+            uploads(results, Contribution, *step)[client].ciphertext.body
+            for step in ((Stream.SAMPLES, 0), (Stream.RANGES, 1))
         ]
         return [np.count_nonzero(body) < len(body) / 2 for body in digits]
 
@@ -165,10 +166,10 @@ def test_pairwise_masks_outlast_a_client_killed_in_mid_upload_and_one_that_comes
             def _route(self, channel):
                 def send(peer, lane, data, real=channel.send):
                     step = step_of(decode(data))
-                    if (number, step) == (1, (Offer, Stream.LOSS, 2)):
+                    if (number, step) == (1, (Contribution, Stream.LOSS, 2)):
                         time.sleep(1)  # so as not to die with the engine's lock
                         os.kill(os.getpid(), signal.SIGKILL)
-                    if (number, step) == (0, (Here, None, 4)):
+                    if (number, step) == (0, (Ready, None, 4)):
                         emit(("pausing", os.getpid()))
                         os.kill(os.getpid(), signal.SIGSTOP)
                     real(peer, lane, data)

@@ -13,7 +13,7 @@ from federatedml.framework.client._exchange import Sum
 from federatedml.framework.client._session import Session
 
 
-class Proof:
+class DigestCheck:
     def __init__(self, session: Session, digests: Mapping[str, bytes]) -> None:
         self._names = list(digests)
         self.figures = np.array([session.fingerprint(digest) for digest in digests.values()], np.float64)

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from federatedml.encoding import LARGEST, Memory
+from federatedml.encoding import LARGEST, FormatState
 from federatedml.errors import ConfigError, DataError
 from federatedml.framework.client._exchange import CalledOffError, Exchange
-from federatedml.framework.client._model import Model, Tools
+from federatedml.framework.client._model import Model, TrainerHooks
 from federatedml.framework.client._session import Session, reader
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.job import METRICS
@@ -24,10 +24,10 @@ _MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("sq
 _SCALE = 2.0**-24  # so that squared errors of prices, over many rows and sites, fit a side sum
 
 
-class Judge:
+class Validator:
     """The best model so far is part of the state, and so is saved, relayed and bound with the rest."""
 
-    def __init__(self, link: Link, session: Session, model: Model, tools: Tools) -> None:
+    def __init__(self, link: Link, session: Session, model: Model, tools: TrainerHooks) -> None:
         self._link, self._session, self._model, self._tools = link, session, model, tools
         self._settings = session.plan.settings
         if self._settings.needs_validation and not session.plan.validate_every:
@@ -61,13 +61,13 @@ class Judge:
     def restore_best(self, state: ClientState) -> None:
         if not self._settings.keeps_best:
             return
-        if not (best_round := state.memory.shared["best/standing"][1]):
+        if not (best_round := state.format_state.shared["best/standing"][1]):
             logger.warning("no round had a validation score, so the last model stands in for the best")
             return
-        state.weights[:] = state.memory.shared["best/weights"]
+        state.weights[:] = state.format_state.shared["best/weights"]
         state.buffers |= {name: state.buffers[f"best/{name}"].copy() for name in self._model.names("buffer")}
-        if state.memory.own["best/round"] == best_round:  # and it was not away then
-            self._model.load(self._model.names("local"), reader([state.memory.own["best/local"]]))
+        if state.format_state.own["best/round"] == best_round:  # and it was not away then
+            self._model.load(self._model.names("local"), reader([state.format_state.own["best/local"]]))
 
     def _compare(self, state: ClientState, scores: Scores) -> None:
         settings = self._settings
@@ -75,11 +75,11 @@ class Judge:
             raise ConfigError(f"metric_for_best_model is {settings.metric}, and this model gives {', '.join(scores)}")
         score, (best, best_round) = (
             METRICS[settings.metric] * scores[settings.metric],
-            state.memory.shared["best/standing"],
+            state.format_state.shared["best/standing"],
         )
         if score < best or not best_round:
             best_round = state.round
-            state.memory |= Memory({"best/standing": np.array([score, best_round])})
+            state.format_state |= FormatState({"best/standing": np.array([score, best_round])})
             if settings.keeps_best:
                 self._keep(state)
         scores["best_round"] = float(best_round)
@@ -89,18 +89,18 @@ class Judge:
         fault = f"a site's validation loss of round {state.round} is not finite, or beyond 1e25 in all"
         if not self._settings.needs_validation:
             logger.warning("%s, so there is no score", fault)
-        elif state.memory.shared["best/standing"][1]:
+        elif state.format_state.shared["best/standing"][1]:
             logger.warning("%s, so it counts as no better", fault)
             self._stop_if_due(state)
         else:
             raise DataError(f"{fault}, so no model can be the best: look for NaN in the validation rows")
 
     def _stop_if_due(self, state: ClientState) -> None:
-        best_round = state.memory.shared["best/standing"][1]
+        best_round = state.format_state.shared["best/standing"][1]
         state.is_over |= bool(state.round - best_round >= (self._settings.patience or math.inf))
 
     def _keep(self, state: ClientState) -> None:
         local = np.concatenate([np.zeros(0, np.uint8), *self._model.dump(self._model.names("local"))])
         own = {"best/local": local, "best/round": np.array([state.round])}
-        state.memory |= Memory({"best/weights": state.weights.copy()}, own)
+        state.format_state |= FormatState({"best/weights": state.weights.copy()}, own)
         state.buffers |= {f"best/{name}": state.buffers[name].copy() for name in self._model.names("buffer")}
