@@ -14,8 +14,8 @@ from federatedml.buffers import Buffer
 from federatedml.encoding import Selection, Tensor, modulus_bits
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
-from federatedml.framework.client import Cover, Session
-from federatedml.framework.job import Parties, Party, Plan, Settings, Terms, new_scheme
+from federatedml.framework.client.door.keyring import Keyring, SumCipher
+from federatedml.framework.job import Parties, Party, Plan, Settings, Terms
 from federatedml.framework.wire import Piece, decode, encode
 from federatedml.kernel import Array, held_to_aes_ni
 from federatedml.secureprotol import Ciphertext, FlasheEncrypt
@@ -34,17 +34,18 @@ class Workbench:
     ) -> None:
         parties = Parties("bench", tuple(Party("host", str(j)) for j in range(clients)), Party("arbiter", "arbiter"))
         self._plan = Plan(Terms(Settings.parse(scheme, args), 1, (Tensor("update", (parameters,)),)), parties)
-        ciphers = [new_scheme(self._plan.settings, client, clients) for client in range(senders or clients)]
+        self._coding = self._plan.coding
+        ciphers = [self._coding.new_scheme(client) for client in range(senders or clients)]
         ciphers[0].generate_key()
         for cipher in ciphers[1:]:
             cipher.set_privacy_key(ciphers[0].get_privacy_key())
-        secret, self._roll = os.urandom(32), range(len(ciphers))
-        pairs = {frozenset(pair): os.urandom(32) for pair in itertools.combinations(self._roll, 2)}
-        self._sessions = []
+        secret, self._participants = os.urandom(32), range(len(ciphers))
+        pairs = {frozenset(pair): os.urandom(32) for pair in itertools.combinations(self._participants, 2)}
+        self._keyrings = []
         for j, cipher in enumerate(ciphers):
-            own = {peer: pairs[frozenset((j, peer))] for peer in self._roll if peer != j and self._plan.has_pairs}
-            self._sessions.append(Session(self._plan, j, cipher, secret, own, bytes(32)))
-        self._senders = bitmap(self._roll)
+            own = {peer: pairs[frozenset((j, peer))] for peer in self._participants if peer != j and cipher.encrypts}
+            self._keyrings.append(Keyring(self._plan, cipher, secret, own, bytes(32)))
+        self._senders = bitmap(self._participants)
         self._update = np.random.default_rng(0).standard_normal(parameters, np.float32) / 1000
         self._mean = np.zeros_like(self._update)
         self._round = 0
@@ -52,59 +53,65 @@ class Workbench:
     def round(self) -> dict[str, float]:
         """Seconds to `encrypt` (of which `side` on statistics), to `add` one upload and to `decrypt`, and `bytes`."""
         self._round += 1
-        (me, *others), watch, selection = self._sessions, Stopwatch(), Selection()
-        spans, weight = self._plan.spans(self._round, self._plan.masking()), 1 / self._plan.clients
+        (me, *others), watch, selection = self._keyrings, Stopwatch(), Selection()
+        spans, weight = self._coding.spans(self._round, self._coding.masking()), 1 / self._plan.clients
         if self._plan.settings.precompute:
             for span, senders in itertools.product(spans, (None, self._senders)):
                 if me.scheme.gains_by_precomputing(span, senders):
                     me.scheme.precompute(span, senders, 2**62)
 
         with watch("encrypt"):
-            peaks = self._plan.layout.largest_magnitudes(self._update)
+            largest = self._coding.layout.largest_magnitudes(self._update)
         with watch("encrypt"), watch("side"):
-            figures = np.append(peaks * weight, 1)  # and the sample count
-            ranges_offer = self._seal(Cover(me, self._roll), Stream.RANGES, figures)
-        covers = [Cover(other, self._roll) for other in others]
-        ranges_total = _sum([ranges_offer, *(self._seal(other, Stream.RANGES, figures) for other in covers)])
+            statistics = np.append(largest * weight, 1)  # and the sample count
+            ranges_upload = self._seal(mine := self._cipher(me), Stream.RANGES, statistics)
+        theirs = list(map(self._cipher, others))
+        ranges_total = _sum([ranges_upload, *(self._seal(other, Stream.RANGES, statistics) for other in theirs)])
         with watch("encrypt"), watch("side"):
-            codec = self._plan.codec(
-                self._plan.layout, self._open(ranges_total, Stream.RANGES, len(figures))[:-1], weight, [self._round]
+            codec = self._coding.codec(
+                self._coding.layout,
+                self._open(mine, ranges_total, Stream.RANGES, len(statistics))[:-1],
+                weight,
+                [self._round],
             )
-            loss_offer = self._seal(cover := Cover(me, self._roll), Stream.LOSS, np.ones(1))
-        loss_total = _sum([loss_offer, *(self._seal(other, Stream.LOSS, np.ones(1)) for other in covers)])
+            loss_upload = self._seal(mine := self._cipher(me), Stream.LOSS, np.ones(1))
+        loss_total = _sum([loss_upload, *(self._seal(other, Stream.LOSS, np.ones(1)) for other in theirs)])
 
         # Piece by piece, as in a job, where each is sent and freed while the next is made.
-        size, sums = len(ranges_offer) + len(loss_offer), []
+        size, sums = len(ranges_upload) + len(loss_upload), []
         for span in spans:
             with watch("encrypt"):
-                upload = encode(cover.seal(selection.take(codec, self._update, span), span))
+                upload = encode(mine.seal(selection.take(codec, self._update, span), span))
             size, total = size + len(upload), _piece(upload)
-            for other in covers:
+            for other in theirs:
                 upload = encode(other.seal(selection.take(codec, self._update, span), span))
                 with watch("add"):
                     total = add(total, _piece(upload))
             sums.append(encode(total))
 
         with watch("decrypt"):
-            self._open(loss_total, Stream.LOSS, 1)
+            self._open(mine, loss_total, Stream.LOSS, 1)
             for span, data in zip(spans, sums, strict=True):
-                open_sum = partial(me.open, _piece(data), span, self._senders)
-                selection.put(codec, open_sum, span, len(self._sessions) * weight, self._mean)
-            if self._plan.verdict.pairwise:  # the next round's masks are bound to the new model
-                hashlib.sha256(self._mean.data)
+                open_sum = partial(mine.open, _piece(data), span, self._senders)
+                selection.put(codec, open_sum, span, len(self._keyrings) * weight, self._mean)
+                if self._plan.protection.pairwise:  # the sum goes into the transcript
+                    hashlib.sha256(data)
         if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
             raise FlasheError("the benchmark's sum came out wrong")
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}
 
+    def _cipher(self, keyring: Keyring) -> SumCipher:
+        return keyring.cipher(keyring.first_transcript, self._participants)
+
     def _span(self, stream: Stream, count: int) -> Span:
-        return Span(stream, self._round, 0, count * self._plan.statistic_code.digits, self._plan.masking())
+        return Span(stream, self._round, 0, count * self._coding.statistic_code.digits, self._coding.masking())
 
-    def _seal(self, cover: Cover, stream: Stream, figures: Array) -> Buffer:
-        return encode(cover.seal_wide(self._plan.statistic_code, figures, self._span(stream, len(figures))))
+    def _seal(self, cipher: SumCipher, stream: Stream, statistics: Array) -> Buffer:
+        return encode(cipher.seal_wide(self._coding.statistic_code, statistics, self._span(stream, len(statistics))))
 
-    def _open(self, total: Buffer, stream: Stream, count: int) -> Array:
-        digits = self._sessions[0].open(_piece(total), self._span(stream, count), self._senders)
-        return self._plan.statistic_code.decode(digits)
+    def _open(self, cipher: SumCipher, total: Buffer, stream: Stream, count: int) -> Array:
+        digits = cipher.open(_piece(total), self._span(stream, count), self._senders)
+        return self._coding.statistic_code.decode(digits)
 
 
 class OnAesNi(Workbench):

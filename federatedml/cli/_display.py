@@ -23,13 +23,13 @@ def show_run(simulator: "Simulator") -> None:
     from federatedml.reports import privacy_text, write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
-    size = f"{plan.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
+    size = f"{plan.coding.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
     screen.print(f"Training {simulation.workload.name} under {plan.settings.scheme}: {size}", style="bold")
     screen.print(f"Data: {simulation.workload.data}")
     for note in simulation.workload.notes:
         screen.print(note)
     if plan.settings.privacy:
-        screen.print(f"Privacy: {plan.verdict.noise_advice}")
+        screen.print(f"Privacy: {plan.protection.noise_advice}")
     if plan.settings.needs_validation:
         screen.print("Validation: each client sets a tenth of its rows aside")
     if simulation.drops:

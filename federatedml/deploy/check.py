@@ -62,24 +62,24 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
                 "FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False
             )
         Site.find().permit(settings)
-        verdict = review(settings, parties)
+        protection = review(settings, parties)
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         if settings.metric == "accuracy" and clients[parties.clients[0]].task_type == "regression":
             raise ConfigError("metric_for_best_model is accuracy, which a regression lacks: use loss or mse")
         facts = [settings.scheme, f"{len(parties.clients)} clients"]
-        if verdict.pairwise:
+        if protection.pairwise:
             facts.append("pairwise masks")
         _require_same_rounds(settings, clients, warnings)
         if models := _check_clients(task, clients, warnings):
             terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
-            facts.append(f"{Plan(_common_terms(terms), parties).layout.size:,} parameters")
-        privacy = [verdict.noise_advice] if settings.privacy else []
+            facts.append(f"{Plan(_common_terms(terms), parties).coding.layout.size:,} parameters")
+        privacy = [protection.noise_advice] if settings.privacy else []
         for count in rows if settings.privacy else ():
             noise, steps = clients[parties.clients[0]].planned_noise(count)
-            share = f", of which each site adds {noise / verdict.sharing_noise**0.5:.3f}"
+            share = f", of which each site adds {noise / protection.sharing_noise**0.5:.3f}"
             privacy.append(f"with {count:,} rows a site: {steps:,} steps, and noise of {noise:.3f} times clip{share}")
-    return Finding(", ".join(facts), list(dict.fromkeys([*verdict.warnings, *warnings])), privacy=privacy)
+    return Finding(", ".join(facts), list(dict.fromkeys([*protection.warnings, *warnings])), privacy=privacy)
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:

@@ -70,7 +70,7 @@ class Simulator:
         if settings.privacy:
             refuse_uncovered(self._model, conf.rehearsed_arguments())
         self.plan = Plan(Terms(settings, rounds, TorchModel(self._model, settings.local_tensors).tensors), parties)
-        self.plan.require_room(copies=2 * self.plan.clients)
+        self.plan.coding.require_room(copies=2 * self.plan.clients)
         for client, round_index in simulation.drops:
             if not (0 <= client < self.plan.clients and 1 <= round_index <= rounds):
                 limits = f"clients are 0 to {self.plan.clients - 1}, and rounds 1 to {rounds}"
@@ -133,7 +133,7 @@ class Simulator:
         return {**scores, "rmse": scores["rmse"] * self.simulation.workload.inputs.get("label_scale", 1)}
 
     def _privacy(self, rows: list[Conf]) -> Conf:
-        budget, is_shared = self.plan.settings.privacy or {}, self.plan.shares_noise
+        budget, is_shared = self.plan.settings.privacy or {}, self.plan.protection.distributes_noise
         return {**budget, "epsilon_spent": max(row["epsilon"] for row in rows), "noise_shared": is_shared}
 
     def _report(self, rows: list[Conf], digests: dict[int, str], seconds: float) -> Conf:
@@ -149,7 +149,7 @@ class Simulator:
             "aggregator_args": self._conf["fed_args_conf"]["aggregator_args"],
             "seed": self._conf["training_args_conf"]["seed"],
             "clients": plan.clients,
-            "parameters": plan.layout.size,
+            "parameters": plan.coding.layout.size,
             "link": _link_text(simulation),
             **self._in_label_units(score(self._model, simulation.workload.test, self._task_type, self._loss)),
             "seconds": seconds,

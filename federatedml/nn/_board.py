@@ -14,23 +14,26 @@ from federatedml.checks import size_text
 from federatedml.framework.arbiter import ArbiterRound
 from federatedml.framework.client import ClientRound
 from federatedml.framework.job import Plan
+from federatedml.framework.protocol import StateMachine
 
 logger = logging.getLogger("federatedml.rounds")
 
 
 class Board:
+    """Reports each round to the log and to FATE Board, and sums the run up at its end."""
+
     def __init__(self, ctx: Context, plan: Plan, setup_bytes: int, is_pinned: bool | None = None) -> None:
         """The arbiter cannot tell whether a site has pinned identities."""
         self._ctx, self._plan, self._setup_bytes = ctx, plan, setup_bytes
-        in_force = {"verified": plan.verifies, "pairwise": plan.verdict.pairwise, "pinned": is_pinned}
+        in_force = {"verified": plan.protection.verifies, "pairwise": plan.protection.pairwise, "pinned": is_pinned}
         self._protections = {name: "yes" if is_on else "no" for name, is_on in in_force.items() if is_on is not None}
-        sent = "terms, keys and the first weights" if plan.terms.resumes_after is None else "terms, keys and proofs"
+        sent = "terms, keys and the first weights" if plan.terms.resumes_after is None else "terms, keys and hashes"
         protections = ", ".join(f"{name}: {answer}" for name, answer in self._protections.items())
         logger.info("set-up took %s, for %s. %s", size_text(setup_bytes), sent, protections)
         self._rows: list[dict[str, Any]] = []
         self._notes: dict[str, Any] = {}
         if plan.settings.privacy:
-            self.note(noise_shared="yes" if plan.shares_noise else "no")
+            self.note(noise_shared="yes" if plan.protection.distributes_noise else "no")
         self._given_up = 0
         self._validation: dict[str, Any] = {}
 
@@ -79,9 +82,9 @@ class Board:
             self._show_validation(plan.rounds + 1, self._validation | {"index": "total", "round": "total"})
         summary: dict[str, Any] = {
             "scheme": plan.settings.scheme,
-            "bits": plan.settings.bits if plan.settings.scheme_class.encrypts else 32,
+            "bits": plan.coding.bits if plan.settings.scheme_class.encrypts else 32,
             "clients": plan.clients,
-            "parameters": plan.layout.size,
+            "parameters": plan.coding.layout.size,
             "rounds": self._rows[-1]["round"] if self._rows else plan.rounds,
             **self._protections,
             "round_bytes": round_bytes,
@@ -89,7 +92,7 @@ class Board:
             "closing_and_catch_up_bytes": total_bytes - self._setup_bytes - round_bytes,
             "total_bytes": total_bytes,
         }
-        if plan.gives_up:
+        if StateMachine(plan).can_give_up:
             summary["rounds_given_up"] = self._given_up
         self._ctx.metrics.log_metrics(summary | self._notes, "summary", "summary")
 

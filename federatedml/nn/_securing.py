@@ -11,10 +11,11 @@ from fate.components.components.nn.nn_runner import load_model_dict_from_path, l
 
 from federatedml.errors import ConfigError, DataError, FlasheError
 from federatedml.nn._trainers import SecureFedAVGServer
+from federatedml.nn.checkpoints import is_lean, load_lean, loading_into
 from federatedml.nn.conf import RunnerConf, checking
 from federatedml.nn.privacy import inherit_ledger
 from federatedml.nn.ranks import is_first_process
-from federatedml.nn.training import NO_ROWS, is_lean, load_lean, loading_into, tell_of_failure
+from federatedml.nn.training import NO_ROWS, tell_of_failure
 
 if TYPE_CHECKING:
     from fate.components.components.nn.runner.homo_default_runner import DefaultRunner

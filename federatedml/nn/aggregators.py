@@ -12,7 +12,7 @@ from fate.ml.aggregator.base import Aggregator
 
 from federatedml.errors import ConfigError
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import ClientRound, Resume, TrainerHooks, start_client
+from federatedml.framework.client import ClientRound, Origin, Resume, Trained, TrainerHooks, start_client
 from federatedml.framework.job import Settings, Site
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
@@ -23,7 +23,10 @@ from federatedml.nn.ranks import Ranks
 
 
 class AggregatorClient(Aggregator):  # type: ignore[misc]
-    """Each of a client's processes has one. Only the first has a link, an executor and a board."""
+    """A client's side of encrypted aggregation, in the shape that FATE's trainers call.
+
+    Each of a client's processes has one. Only the first has a link, an executor and a board.
+    """
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         model: TorchModel,
         samples: int,
         resume: Resume | None = None,
-        tools: TrainerHooks | None = None,
+        hooks: TrainerHooks | None = None,
     ) -> None:
         super().__init__(ctx, settings.scheme)
         self._ranks, self.model, self.wants_to_stop = ranks, model, False
@@ -43,7 +46,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
         def start() -> list[str]:
             self._link = cast(Link, link)
-            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume, tools)
+            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume, hooks)
             self._board = Board(ctx, self._executor.plan, self._link.bytes_moved, self._executor.is_pinned)
             return list(self._executor.replaced)
 
@@ -91,10 +94,13 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         total, count, wishes = self._ranks.gather([sum(finite), len(finite), self.wants_to_stop]).sum(0)
 
         def aggregate() -> dict[str, Any]:
-            step = self._private.take_waiting() if self._private else None
-            record = self._executor.aggregate(total / max(1, count), step, bool(wishes))
             if self._private:
-                record.loss, record.epsilon = None, self._private.epsilon
+                record = self._executor.aggregate(
+                    Trained(None, Origin.NOISY, self._private.take_waiting(), bool(wishes))
+                )
+                record.epsilon = self._private.epsilon
+            else:
+                record = self._executor.aggregate(Trained(total / max(1, count), wants_to_stop=bool(wishes)))
             record.train_s = train_s
             self._board.client_round(record)
             return vars(record)
@@ -120,6 +126,8 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
 
 class AggregatorServer(Aggregator):  # type: ignore[misc]
+    """The arbiter's side of encrypted aggregation, in the shape that FATE's server calls."""
+
     def __init__(self, ctx: Context, link: Link) -> None:
         super().__init__(ctx)
         self._link = link

@@ -17,13 +17,11 @@ from transformers import Trainer
 from federatedml.checks import known_keys, whole
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule, Settings
+from federatedml.nn.checkpoints import Recovery, folders_in, is_lean
 from federatedml.nn.privacy import noise_for, refuse_uncovered
 from federatedml.nn.training import (
-    Recovery,
     SecureFedArguments,
     as_trained,
-    folders_in,
-    is_lean,
     refuse_unsupported,
     rows_a_step,
     schedule_of,

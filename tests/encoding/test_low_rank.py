@@ -3,13 +3,13 @@ import pytest
 
 from federatedml.encoding import Tensor
 from federatedml.encoding.formats._low_rank import LowRank, orthonormal
-from federatedml.framework.client import Session
 from federatedml.framework.wire import Contribution, Piece, Seed
 from federatedml.nn.model import TorchModel
 from federatedml.secureprotol.span import Stream
 from federatedml.workloads import CNN
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
-from tests.framework.memory import SIZE, TENSORS, federate, gaussian
+from tests.framework.client.coalition import Coalition
+from tests.framework.memory import SIZE, TENSORS, federate, gaussian, step_of
 
 SHAPES = [Tensor("wide", (20, 3, 5, 5)), Tensor("bias", (7,)), Tensor("tall", (100, 35)), Tensor("none", (0, 9))]
 
@@ -40,7 +40,7 @@ def power_sgd(run, rounds, first_guesses):
 )
 def test_rounds_follow_power_sgd(rank, args):
     run = federate(3, 3, tensors=SHAPES, rank=rank, **args)
-    guesses = LowRank(run.executors[0].plan.layout, rank).first_state().shared.values()
+    guesses = LowRank(run.executors[0].plan.coding.layout, rank).first_state().shared.values()
     np.testing.assert_allclose(run.models[0].weights, power_sgd(run, 3, guesses), atol=2e-5)
     assert run.agree(range(3))
 
@@ -88,14 +88,12 @@ def test_a_client_that_comes_back_gets_the_factors():
 
 
 def test_the_second_pass_is_bound_to_the_first_ones_sum(monkeypatch):
-    def open_another(session, piece, span, senders, target=None, real=Session.open):
-        values = real(session, piece, span, senders, target)
-        if span.stream == Stream.UPDATE and session.client:
-            values[:] = 0  # which leaves this client nothing to send in the second
-        return values
+    def cheat(coalition, sender, receiver, message):
+        is_first_sum = sender < 0 and step_of(message) == (Piece, Stream.UPDATE, 1)
+        return coalition.shifted(receiver, message) if is_first_sum and receiver else None
 
-    monkeypatch.setattr(Session, "open", open_another)
-    assert "failed verification" in str(federate(rank=2, pairwise=True, check=False).errors[0])
+    run = federate(rank=2, pairwise=True, intercept=Coalition(monkeypatch, cheat), check=False)
+    assert "failed verification" in str(run.errors[0])
 
 
 def test_rank_4_gives_the_cnn_under_a_tenth_of_a_byte_a_parameter():

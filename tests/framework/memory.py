@@ -15,7 +15,7 @@ import numpy as np
 
 from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import Resume, TrainerHooks, agree_on_checkpoint, start_client
+from federatedml.framework.client import Origin, Resume, Trained, TrainerHooks, agree_on_checkpoint, start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
 from federatedml.framework.wire import Contribution, Link, Piece, Ready, Seed, Total, Wish, decode, encode
 
@@ -213,8 +213,8 @@ def federate(
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, Site())
-        tools = TrainerHooks(partial(validate[me], model) if me in (validate or {}) else None)
-        tools = replace(tools, fit=partial(fit, model, me)) if fit else tools
+        hooks = TrainerHooks(partial(validate[me], model) if me in (validate or {}) else None)
+        hooks = replace(hooks, fit=partial(fit, model, me)) if fit else hooks
         after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)
         executor = run.executors[me] = start_client(
             link,
@@ -224,7 +224,7 @@ def federate(
             run.samples[me],
             site,
             Resume(after, None) if resume else None,
-            tools,
+            hooks,
         )
         run.after[me][executor.state.round] = model.weights.copy()
         while not executor.finished:
@@ -234,7 +234,8 @@ def federate(
                 train(model, me, executor.state.round + 1)
             run.sent[me][executor.state.round + 1] = model.weights - before
             due = executor.state.round + 1
-            record = executor.aggregate(1.0 + me, step and step(model, me, due), stop(me, due))
+            loss, origin = (None, Origin.NOISY) if settings.privacy else (1.0 + me, Origin.ROWS)
+            record = executor.aggregate(Trained(loss, origin, step and step(model, me, due), stop(me, due)))
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
             run.owed[record.round][me] = executor.state.format_state.own.get("residual", np.zeros(len(model.weights)))
         executor.finish()

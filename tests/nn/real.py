@@ -45,8 +45,8 @@ class InOrder(SecureFedAVGClient):
 
 
 def keys_of(made):
-    session = made.aggregator._executor._session
-    return [bytes(session.scheme.get_privacy_key())[-32:], session._secret]
+    keyring = made.aggregator._executor._door._keyring
+    return [bytes(keyring.scheme.get_privacy_key())[-32:], keyring._secret]
 
 
 def start_runner(ctx, conf, kind=SecureRunner):

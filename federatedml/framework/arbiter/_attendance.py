@@ -14,13 +14,14 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from federatedml.errors import PeerError
-from federatedml.framework.job import Plan
+from federatedml.framework.protocol import IfSilent, Phase, Speakers, StateMachine
 from federatedml.framework.wire import (
     Bye,
     Contribution,
     Done,
     End,
     FaultError,
+    GiveUp,
     Lane,
     Link,
     Message,
@@ -47,40 +48,56 @@ class EndedError(Exception):
         self.client = client
 
 
+class DropoutError(Exception):
+    """A participant has dropped out of the sum that is under way."""
+
+    def __init__(self, left: Collection[int]) -> None:
+        self.left = tuple(left)
+
+
 class Attendance:
-    def __init__(self, link: Link, plan: Plan) -> None:
-        self._link, self._plan = link, plan
-        self.needed = plan.clients  # the fewest that the job can go on with, at this stage
-        self.alive = set(range(plan.clients))  # those that have neither stopped nor been found at fault
+    """Waits for each phase's speakers, and keeps track of who is present, late, away or out of the job."""
+
+    def __init__(self, link: Link, machine: StateMachine) -> None:
+        self._link, self._machine, self._plan = link, machine, machine.plan
+        self.participants = tuple(range(self._plan.clients))  # of this round; none, once it is given up
+        self.alive = set(self.participants)  # those that have neither stopped nor been found at fault
         self.following = set(self.alive)  # those that have been sent every sum
         self.returning: set[int] = set()  # those that wait for a snapshot
+        self.last_round = self._plan.rounds
+        self._enough = self._plan.min_clients
         self._silent_since: dict[int, int] = {}
         self._cut_off_in: dict[int, int] = {}  # the first round whose sums a client was not sent
         self._last_fault: FaultError | None = None
-        self.last_round = plan.rounds
-        self.can_give_up = plan.gives_up  # the sum that is under way
         self._may_end = False
         self._rounds_spoiled = Counter[int]()
         self._sits_out_until: dict[int, int] = {}
 
-    def call_roll(self, round_index: int) -> tuple[int, ...]:
-        """Fix who is in a round, and tell all."""
-        self._may_end = True
-        if not self._plan.allows_dropouts:
-            return tuple(sorted(self.alive))
-        here = self.quorum(
-            round_index, self.hear(round_index, lambda message: message == Ready(round_index), self.following)
-        )
-        trusted = [client for client in here if self._sits_out_until.get(client, 0) < round_index]
-        roll = tuple(trusted if len(trusted) >= self.needed else here)
-        self.broadcast(Participants(as_numbers(roll)))
-        return roll
+    @property
+    def needed(self) -> int:
+        """The fewest clients that the job can go on with, in this phase."""
+        return self._plan.clients if self._machine.if_silent is IfSilent.FAIL else self._enough
 
-    def hear(self, round_index: int, is_due: Callable[[Message], bool], among: Collection[int]) -> dict[int, Any]:
-        """The due messages that come in time."""
+    def call_roll(self, round_index: int) -> None:
+        """Begin a round, and fix who is in it."""
+        self._machine.begin_round(round_index)
+        self._may_end = True
+        if self._machine.has(Phase.ROLL_CALL):
+            ready = list(self.remaining(self.hear()))
+            trusted = [client for client in ready if self._sits_out_until.get(client, 0) < round_index]
+            self.announce(trusted if len(trusted) >= self.needed else ready)
+
+    def announce(self, participants: Collection[int]) -> None:
+        self.participants = tuple(participants)
+        self.broadcast(Participants(as_numbers(participants)))
+
+    def hear(self) -> dict[int, Any]:
+        """The messages of this phase's speakers that come in time."""
+        machine, round_index = self._machine, self._machine.round
+        speakers = self.following if machine.rule.speakers is Speakers.UP_TO_DATE else self.participants
         self._last_fault = None
         try:
-            heard = self._gather(among, self.alive, is_due, self.needed, round_index)
+            heard = self._gather(speakers, self.alive, machine.is_due, self.needed, round_index)
         finally:
             self._may_end = False
         for client, since in self._silent_since.items():
@@ -89,15 +106,15 @@ class Attendance:
                 self._cut_off_in[client] = round_index
         return heard
 
-    def remaining(self, round_index: int, heard: Mapping[int, T]) -> dict[int, T]:
-        """`quorum`, after the roll. A sum that can be given up needs none, since the next roll may have others."""
-        return self.quorum(round_index, heard, self.can_give_up and 0 < round_index <= self.last_round)
+    def remaining(self, heard: Mapping[int, T]) -> dict[int, T]:
+        """What came from those who are still in the job, if they are enough.
 
-    def quorum(self, round_index: int, heard: Mapping[int, T], any_will_do: bool = False) -> dict[int, T]:
-        """What came from those who are still in the job, if they are enough."""
+        For a sum that can be given up, one is enough, since the next round may have others.
+        """
         left = {client: heard[client] for client in sorted(heard) if client in self.alive}
-        if len(left) >= (1 if any_will_do else self.needed):
+        if len(left) >= (1 if self._machine.call_off is GiveUp else self.needed):
             return left
+        round_index = self._machine.round
         when = f" in round {round_index}, which needs {self.needed} clients" if round_index else " during set-up"
         if round_index > self.last_round:
             when = " after the last round"
@@ -105,12 +122,26 @@ class Attendance:
         causes = [self._last_fault, self._link.silence(silent, when) if silent else None]
         raise PeerError("; and ".join(map(str, filter(None, causes))) or f"too few clients are present{when}")
 
-    def bench(self, round_index: int, culprits: Collection[int]) -> None:
+    def require_all(self, heard: Mapping[int, object]) -> None:
+        if len(left := self.remaining(heard)) < len(self.participants):
+            raise DropoutError(left)
+
+    def give_up(self, left: Collection[int], word: GiveUp) -> None:
         """Those who have cost everyone a round sit out 1, then 3, then 7 and so on, unless they are needed."""
+        round_index, culprits = self._machine.round, set(self.participants) - set(left)
         logger.warning("round %d is given up, since %s dropped out", round_index, self._link.parties.names(culprits))
         for client in culprits:
             self._rounds_spoiled[client] += 1
             self._sits_out_until[client] = round_index + 2 ** self._rounds_spoiled[client] - 1
+        self.participants = ()
+        self.broadcast(word)
+
+    def end_round(self, round_index: int, donor: int | None) -> None:
+        if round_index == self.last_round:
+            self._enough = self._machine.closing_quorum(self.participants).needed
+        if donor is not None:
+            self._machine.enter(Phase.CATCH_UP)
+            self._relay_snapshot(round_index, donor)
 
     def broadcast(self, message: Message) -> None:
         self._link.send(message, self.following)
@@ -136,13 +167,20 @@ class Attendance:
         """After the last round everyone who is behind gets one, to find whenever they wake."""
         return self.alive - self.following if round_index == self.last_round else set(self.returning)
 
-    def relay_snapshot(self, round_index: int, donor: int) -> None:
+    def see_off(self) -> None:
+        """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
+        self._last_fault = None
+        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self.last_round)
+        if not done and self._last_fault:
+            raise self._last_fault
+
+    def _relay_snapshot(self, round_index: int, donor: int) -> None:
         """Only a whole one is passed on. Otherwise those who wait get another client's, after the next round."""
 
         def is_due(message: Message) -> bool:
             return isinstance(message, Snapshot) and message.round_index == round_index
 
-        # The others may already be sending the next round's offers, which have to stay unread.
+        # The others may already be sending the next round's contributions, which have to stay unread.
         snapshot = self._gather([donor], {donor}, is_due, 0, round_index + 1).get(donor)
         with self.losing_faulty():
             if isinstance(snapshot, Snapshot):
@@ -155,20 +193,15 @@ class Attendance:
                     self._link.send(piece, behind)
                 if round_index == self.last_round < self._plan.rounds:
                     self._link.send(End(None), behind)
-                if round_index < self.last_round or self._plan.takes_majority:  # where anyone may vouch for the model
+                if (
+                    round_index < self.last_round or self._machine.takes_majority
+                ):  # where anyone may vouch for the model
                     self.following |= behind
                 self.returning.clear()
                 return
         if round_index == self.last_round:
             lost = PeerError("the job ended while this client was away, and no client could send it the model")
             self._link.dismiss(self.needs_snapshot(round_index) - {donor}, lost)
-
-    def see_off(self) -> None:
-        """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
-        self._last_fault = None
-        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self.last_round)
-        if not done and self._last_fault:
-            raise self._last_fault
 
     def _gather(
         self, among: Collection[int], heard: set[int], is_due: Callable[[Message], bool], needed: int, round_index: int
@@ -206,7 +239,7 @@ class Attendance:
         if isinstance(message, Contribution | Snapshot):
             for _ in range(message.pieces):
                 self._link.collect(Piece if isinstance(message, Contribution) else Weights, client)
-        # After answering an earlier round's roll it has a sum to read and a round to train. A snapshot
+        # After answering an earlier round's roll call it has a sum to read and a round to train. A snapshot
         # sent now would be stale by then, and the client late again.
         is_waiting = isinstance(message, Ready) and message.round_index >= self._cut_off_in.get(client, 0)
         if is_waiting and client not in self.following:

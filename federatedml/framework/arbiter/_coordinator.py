@@ -30,10 +30,10 @@ def coordinate(link: Link) -> tuple[Plan, int]:
     """Check that the clients agree, pick a leader, and relay the sealed keys. Returns the plan and the leader."""
     everyone = range(len(link.parties.clients))
     terms, hellos = _greet(link)
-    plan = Plan(terms, link.parties)
+    validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
+    plan = Plan(terms, link.parties, validate_every)
 
     leader = secrets.randbelow(plan.clients)
-    plan.validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
     keys, signatures = tuple(hello.public_key for hello in hellos), tuple(hello.signature for hello in hellos)
     link.send(Roster(leader, keys, signatures, plan.validate_every), everyone)
     sealed = link.expect(Keys, leader).sealed
@@ -42,7 +42,7 @@ def coordinate(link: Link) -> tuple[Plan, int]:
     followers = [client for client in everyone if client != leader]
     for client in followers:
         link.send(Keys((sealed[client],)), [client])
-    if plan.has_pairs:
+    if plan.settings.scheme_class.encrypts:
         _relay_pair_secrets(link, plan.clients)
         return_freed_memory()
     return plan, leader
@@ -57,8 +57,8 @@ def relay_first_weights(link: Link, leader: int) -> None:
 
 
 def choose_masking(plan: Plan, positions: Mapping[int, Places] | None) -> Masking:
-    if positions is None or plan.masking(Masking.SINGLE) is plan.masking(Masking.DOUBLE):
-        return plan.masking()
+    if positions is None or plan.coding.masking(Masking.SINGLE) is plan.coding.masking(Masking.DOUBLE):
+        return plan.coding.masking()
     return cheaper_masking(positions)
 
 

@@ -15,21 +15,25 @@ from federatedml.secureprotol.span import Span
 
 
 class Inspector:
+    """Finds uploads that are malformed, or unlike the others."""
+
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._plan = link, plan
         self._agreed: Sealed | None = None  # from set-up, which shows the key's name and parameters
 
-    def faults(self, offers: Mapping[int, Contribution]) -> list[FaultError]:
-        """What the arbiter cannot know beforehand, such as how many figures there are, it takes from the majority."""
+    def faults(self, contributions: Mapping[int, Contribution]) -> list[FaultError]:
+        """What the arbiter cannot know beforehand, such as the number of statistics, it takes from the majority."""
         faults, alike = [], defaultdict[Any, list[int]](list)
-        for client, offer in offers.items():
-            header = offer.ciphertext.header
-            span = Span(header.stream, header.round_index, 0, header.length, self._plan.masking())
+        for client, contribution in contributions.items():
+            header = contribution.ciphertext.header
+            span = Span(header.stream, header.round_index, 0, header.length, self._plan.coding.masking())
             try:
-                self.check(client, offer.ciphertext, span)
-                if offer.exact > MAX_VALUES:
+                self.check(client, contribution.ciphertext, span)
+                if contribution.exact > MAX_VALUES:
                     raise self._link.fault(client, "announced more values than a model may have")
-                alike[type(offer.ciphertext), header._replace(senders=0), offer.pieces, offer.exact].append(client)
+                alike[
+                    type(contribution.ciphertext), header._replace(senders=0), contribution.pieces, contribution.exact
+                ].append(client)
             except FaultError as fault:
                 faults.append(fault)
         if not alike:
@@ -41,7 +45,7 @@ class Inspector:
                 f"the uploads of {names(most)} and of {names(others[0])} do not fit together: one is faulty"
             )
         if self._agreed is None:
-            self._agreed = offers[most[0]].ciphertext
+            self._agreed = contributions[most[0]].ciphertext
         odd = itertools.chain(*others)
         return faults + [self._link.fault(client, "sent an upload unlike the other clients'") for client in odd]
 
@@ -59,8 +63,8 @@ class Inspector:
         if wrong or type(sealed) is not type(agreed):
             raise self._link.fault(client, f"sent a ciphertext with a wrong {', '.join(wrong) or 'scheme'}")
 
-    def positions(self, client: int, offer: Contribution) -> Places:
+    def positions(self, client: int, contribution: Contribution) -> Places:
         try:
-            return decode_positions(offer.positions, self._plan.layout.size)
+            return decode_positions(contribution.positions, self._plan.coding.layout.size)
         except FormatError as error:
             raise self._link.fault(client, f"sent bad bytes: {error}") from None

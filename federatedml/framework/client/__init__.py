@@ -1,7 +1,7 @@
-"""A client's roles, the initializer and the executor, and the secrets that only they hold."""
+"""A client's side of a run. All that it sums goes through `door`, which alone holds the keys."""
 
-from federatedml.framework.client._cover import Cover
+from federatedml.framework.client._alignment import Resume, agree_on_checkpoint
 from federatedml.framework.client._executor import ClientRound, start_client
 from federatedml.framework.client._model import TrainerHooks
-from federatedml.framework.client._resume import Resume, agree_on_checkpoint
-from federatedml.framework.client._session import Session
+from federatedml.framework.client._sums import Trained
+from federatedml.framework.client.door import Origin

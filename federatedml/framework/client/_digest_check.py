@@ -9,18 +9,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from federatedml.errors import ConfigError
-from federatedml.framework.client._exchange import Sum
-from federatedml.framework.client._session import Session
+from federatedml.framework.client.door import Door, Sum
 
 
 class DigestCheck:
-    def __init__(self, session: Session, digests: Mapping[str, bytes]) -> None:
+    """Finds the things in which clients differ. Put its `statistics` into a sum, and ask `differing`."""
+
+    def __init__(self, door: Door, digests: Mapping[str, bytes]) -> None:
         self._names = list(digests)
-        self.figures = np.array([session.fingerprint(digest) for digest in digests.values()], np.float64)
+        self._own = np.array([door.fingerprint(digest) for digest in digests.values()], np.float64)
+        self.statistics = {"digests": self._own}
 
     def differing(self, total: Sum) -> list[str]:
-        """`total` has the sum of the figures under the name "proof"."""
-        agree = total.totals["proof"] == len(total.participants) * self.figures
+        agree = total.totals["digests"] == len(total.participants) * self._own
         return [name for name, agrees in zip(self._names, agree, strict=True) if not agrees]
 
 

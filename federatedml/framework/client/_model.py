@@ -10,7 +10,7 @@ from federatedml.kernel import Array
 
 @dataclass(frozen=True)
 class TrainerHooks:
-    """What a client can do with its rows, beside training on them."""
+    """What the trainer can do with its rows, beside training on them, when the protocol asks."""
 
     # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; and how
     # many values were "measured" and their "squared" error.
@@ -20,6 +20,8 @@ class TrainerHooks:
 
 
 class Model(Protocol):
+    """A model's tensors, by name and kind, as flat numbers and as bytes."""
+
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         """All but the site's own."""

@@ -11,14 +11,16 @@ import numpy as np
 from federatedml.encoding import Arrays, FormatState, is_same
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._session import digest_of
 from federatedml.framework.job import Plan
 from federatedml.kernel import Array
 
 
 @dataclass
 class ClientState:
-    """Snapshots, checkpoints and the view that pairwise masks are bound to come from here, so none can miss a part."""
+    """The global model, and all else that outlasts a round.
+
+    Snapshots, checkpoints and the transcript all take it from here, so none can miss a part.
+    """
 
     round: int
     weights: Array  # the last good global model
@@ -28,25 +30,24 @@ class ClientState:
     frozen: bytes  # a digest of the tensors that training leaves alone
     given_up: int = 0  # rounds of this run
     is_over: bool = False  # the clients have agreed to stop
-    digest: bytes = bytes(32)  # of all that is alike at every client, as `fix` last found it
 
     @classmethod
     def of(cls, model: Model, plan: Plan, frozen: Mapping[str, bytes]) -> "ClientState":
         """`frozen` has the digests of the frozen tensors."""
-        weights = np.empty(plan.layout.size, plan.layout.dtype)
+        weights = np.empty(plan.coding.layout.size, plan.coding.layout.dtype)
         model.read(weights)
         everyone, digest = np.ones(plan.clients, bool), hashlib.sha256(b"".join(frozen.values())).digest()
-        buffers, memory = model.read_buffers(), plan.format.first_state()
+        buffers, kept = model.read_buffers(), plan.coding.format.first_state()
         if plan.settings.needs_validation:
-            memory |= FormatState({"best/standing": np.zeros(2)})  # its score, and its round
+            kept |= FormatState({"best/standing": np.zeros(2)})  # its score, and its round
         if plan.settings.keeps_best:
             own = {
                 "best/local": np.zeros(model.byte_size(model.names("local")), np.uint8),
                 "best/round": np.zeros(1, int),
             }
-            memory |= FormatState({"best/weights": np.zeros(len(weights), weights.dtype)}, own)
+            kept |= FormatState({"best/weights": np.zeros(len(weights), weights.dtype)}, own)
             buffers |= {f"best/{name}": array.copy() for name, array in buffers.items()}
-        return cls(plan.rounds_done, weights, buffers, memory, everyone, digest)
+        return cls(plan.rounds_done, weights, buffers, kept, everyone, digest)
 
     def put_into(self, model: Model) -> None:
         model.write(self.weights)
@@ -61,14 +62,11 @@ class ClientState:
         self.senders[list(senders)] = True
         self.round += 1
 
-    def fix(self) -> bytes:
-        self.digest = digest_of([np.frombuffer(self.frozen, np.uint8), *self.shared()])
-        return self.digest
-
     def shared(self) -> list[Array]:
         """What is alike at every client. First come the buffers' shapes, which training may change."""
         return [
             shapes_of(self.buffers),
+            np.frombuffer(self.frozen, np.uint8),
             self.senders,
             np.array([self.given_up, self.is_over], "<i8"),
             *self.format_state.shared.values(),
@@ -77,7 +75,7 @@ class ClientState:
         ]
 
     def adopted(self, round_index: int, shared: Array) -> "ClientState":
-        """The state that the bytes of another client's `shared` make with our own memory."""
+        """The state that the bytes of another client's `shared` make with what we keep to ourselves."""
         end = 8 + int.from_bytes(shared[:8].tobytes(), "little")
 
         def take(like: Array, shape: Sequence[int] | None = None) -> Array:
@@ -88,15 +86,17 @@ class ClientState:
 
         try:
             shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
+            if take(np.frombuffer(self.frozen, np.uint8)).tobytes() != self.frozen:
+                raise ValueError
             senders, (given_up, is_over) = take(self.senders), take(np.zeros(2, "<i8")).tolist()
-            memory = FormatState(
+            kept = FormatState(
                 {name: take(array) for name, array in self.format_state.shared.items()}, self.format_state.own
             )
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, memory, senders, self.frozen, given_up, bool(is_over))
+        return ClientState(round_index, weights, buffers, kept, senders, self.frozen, given_up, bool(is_over))
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
@@ -104,13 +104,13 @@ class ClientState:
         if local is not None:
             theirs = _model_arrays(local)
             arrays = {name: one for name, one in arrays.items() if "/best/" in name or not is_same(one, theirs[name])}
-        return arrays | self._memory_arrays()
+        return arrays | self._format_arrays()
 
     def restore(self, stored: Arrays) -> None:
         """The reverse. A format that the checkpoint's run did not have starts afresh."""
         if "frozen" in stored and stored["frozen"].tobytes() != self.frozen:
             raise ConfigError("the checkpoint leaves the frozen tensors out, and this model's are not the ones it had")
-        for name, array in {"weights": self.weights, **self._memory_arrays()}.items():
+        for name, array in {"weights": self.weights, **self._format_arrays()}.items():
             if name in stored:
                 if stored[name].shape != array.shape:
                     raise ConfigError("the checkpoint is of a model with other trained tensors")
@@ -119,7 +119,7 @@ class ClientState:
             self.format_state.shared["best/standing"][:] = 0  # that run kept no best model
         self.buffers = {name: stored.get(f"buffer/{name}", array) for name, array in self.buffers.items()}
 
-    def _memory_arrays(self) -> dict[str, Array]:
+    def _format_arrays(self) -> dict[str, Array]:
         return {
             f"memory/{name}": array for name, array in {**self.format_state.shared, **self.format_state.own}.items()
         }

@@ -2,32 +2,35 @@
 
 from federatedml.encoding import ExactMean, Statistics, has_changed
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.arrays import digest_of
 from federatedml.framework.client._digest_check import DigestCheck, drift, listed
-from federatedml.framework.client._exchange import Sum
 from federatedml.framework.client._model import Model
-from federatedml.framework.client._session import Session, digest_of
 from federatedml.framework.client._state import ClientState, shapes_of
+from federatedml.framework.client.door import Door, Sum
+from federatedml.framework.protocol import Phase
 
 _SHAPES, _GLOBAL = "the buffers' shapes", "the global model"
 
 
 class Untrained:
-    def __init__(self, session: Session, model: Model, state: ClientState) -> None:
+    """The part of a model that no optimizer moves, as it stands after a round's local training."""
+
+    def __init__(self, door: Door, model: Model, state: ClientState) -> None:
         self._before, self._now, self._round = state.buffers, model.read_buffers(), state.round + 1
-        digests = model.digests(["extra"])  # frozen tensors can be huge, and wait for the closing proof
+        digests = model.digests(["extra"])  # frozen tensors can be huge, and wait for the closing
         if self._now:
             digests[_SHAPES] = digest_of([shapes_of(self._now)])
-        if session.plan.allows_dropouts:  # a client may have got its model from another
-            digests[_GLOBAL] = state.digest
-        self._proof = DigestCheck(session, digests)
+        if door.has(Phase.CATCH_UP):  # a client may have got its model from another
+            digests[_GLOBAL] = door.state_digest
+        self._check = DigestCheck(door, digests)
         changed = [has_changed(name, array, self._before[name]) for name, array in self._now.items()]
-        self.figures: Statistics = {"changed": changed, "proof": self._proof.figures}
+        self.statistics: Statistics = {"changed": changed, **self._check.statistics}
 
     def to_average(self, opening: Sum | None, weight: float) -> ExactMean:
         """The buffers that changed at any client."""
         if opening is None:
             return ExactMean({}, {}, weight)
-        differing = self._proof.differing(opening)
+        differing = self._check.differing(opening)
         if _GLOBAL in differing:
             raise IntegrityError(
                 f"the clients began round {self._round} from different models: one that caught up was sent a wrong one"

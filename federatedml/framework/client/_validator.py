@@ -7,13 +7,12 @@ import numpy as np
 
 from federatedml.encoding import LARGEST, FormatState
 from federatedml.errors import ConfigError, DataError
-from federatedml.framework.client._exchange import CalledOffError, Exchange
+from federatedml.framework.arrays import reader
 from federatedml.framework.client._model import Model, TrainerHooks
-from federatedml.framework.client._session import Session, reader
 from federatedml.framework.client._state import ClientState
+from federatedml.framework.client.door import Door, GivenUpError, Origin, Values
 from federatedml.framework.job import METRICS
-from federatedml.framework.wire import Link
-from federatedml.secureprotol.span import Stream
+from federatedml.framework.protocol import Phase
 
 logger = logging.getLogger(__name__)
 
@@ -21,30 +20,34 @@ Scores = dict[str, float]
 
 _SUMS = ("rows", "loss", "judged", "right", "measured", "squared", "broken")
 _MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("squared", "measured")}
-_SCALE = 2.0**-24  # so that squared errors of prices, over many rows and sites, fit a side sum
+_SCALE = 2.0**-24  # so that squared errors of prices, over many rows and sites, fit a statistic
 
 
 class Validator:
-    """The best model so far is part of the state, and so is saved, relayed and bound with the rest."""
+    """Scores the global model on all sites' validation rows, and acts on the score.
 
-    def __init__(self, link: Link, session: Session, model: Model, tools: TrainerHooks) -> None:
-        self._link, self._session, self._model, self._tools = link, session, model, tools
-        self._settings = session.plan.settings
-        if self._settings.needs_validation and not session.plan.validate_every:
+    The best model so far is part of the state, and so is saved and relayed with the rest.
+    """
+
+    def __init__(self, door: Door, model: Model, hooks: TrainerHooks) -> None:
+        self._door, self._model, self._hooks = door, model, hooks
+        self._settings = door.plan.settings
+        if self._settings.needs_validation and not door.plan.validate_every:
             raise ConfigError("patience and load_best_model_at_end need a validation set at one site at least")
 
-    def score(self, state: ClientState, roll: tuple[int, ...]) -> Scores | None:
-        """Of the new global model, over the validation rows of those on the roll, if there are any."""
-        if not self._session.plan.validates(state.round):
+    def score(self, state: ClientState) -> Scores | None:
+        """Of the new global model, over the validation rows of the round's participants, if there are any."""
+        if not self._door.has(Phase.VALIDATION):
             return None
         state.put_into(self._model)
-        own = self._tools.validate() if self._tools.validate and self._session.client in roll else {}
-        figures = {name: own.get(name, 0) * _SCALE for name in _SUMS}
-        if not all(abs(value) < LARGEST for value in figures.values()):
-            figures = {name: float(name == "broken") for name in _SUMS}
+        takes_part = self._door.client in self._door.participants
+        own = self._hooks.validate() if self._hooks.validate and takes_part else {}
+        statistics = {name: own.get(name, 0) * _SCALE for name in _SUMS}
+        if not all(abs(value) < LARGEST for value in statistics.values()):
+            statistics = {name: float(name == "broken") for name in _SUMS}
         try:
-            sums = Exchange(self._link, self._session, Stream.VALIDATION, state.round, figures, roll).settle().totals
-        except CalledOffError:
+            sums = self._door.sum(Phase.VALIDATION, Values(Origin.ROWS, statistics)).totals
+        except GivenUpError:
             sums = {name: np.zeros(1) for name in _SUMS}
         totals = {name: total.item() / _SCALE for name, total in sums.items()}
         scores = {name: totals[part] / totals[count] for name, (part, count) in _MEANS.items() if totals[count]}

@@ -1,8 +1,8 @@
 """What a job is: its parties, settings, terms and plan, and the rules of a site."""
 
 from federatedml.framework.job._parties import ARBITER, Parties, Party
-from federatedml.framework.job._plan import Plan, Quorum
-from federatedml.framework.job._review import new_scheme, review
+from federatedml.framework.job._plan import Plan
+from federatedml.framework.job._review import DropoutPolicy, new_scheme, review
 from federatedml.framework.job._schedule import Schedule, check_schedule, parse_aggregator
 from federatedml.framework.job._settings import LONGEST_TIMEOUT, METRICS, STOCK_AGGREGATORS, Settings
 from federatedml.framework.job._site import Site, user_file

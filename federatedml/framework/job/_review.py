@@ -1,5 +1,6 @@
 """Whether settings are safe and workable for these parties. Every party asks, and so does `flashe check`."""
 
+import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -33,12 +34,28 @@ CONFLICTS = {
 }
 
 
+class DropoutPolicy(enum.Enum):
+    """What a job does when a client drops out in the middle of a round. The protocol's table has a column for each."""
+
+    EVERYONE = "everyone is needed"
+    REPEAT = "repeat among fewer"
+    GIVE_UP = "give the round up"
+
+
 @dataclass(frozen=True)
-class Verdict:
-    pairwise: bool
+class Protection:
+    """Which defences a job has, as its settings and parties decide."""
+
+    pairwise: bool  # masks
+    verifies: bool  # its sums
+    policy: DropoutPolicy
     warnings: list[str]
-    sharing_noise: int = 1  # under `privacy`, how many honest clients' noise makes up the whole
+    sharing_noise: int = 1  # under `privacy`, how many honest clients' noise adds up to what is needed
     noise_advice: str = ""
+
+    @property
+    def distributes_noise(self) -> bool:
+        return self.sharing_noise > 1
 
 
 def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
@@ -46,7 +63,7 @@ def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
     return settings.scheme_class.for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
 
 
-def review(settings: Settings, parties: Parties) -> Verdict:
+def review(settings: Settings, parties: Parties) -> Protection:
     clients = len(parties.clients)
     if not 2 <= clients <= MAX_CLIENTS:
         raise ConfigError(
@@ -74,9 +91,16 @@ def review(settings: Settings, parties: Parties) -> Verdict:
     pairwise = _use_pairwise(settings, parties, in_use)
     if parties.at_arbiters_site and not pairwise and scheme.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
-    if not settings.privacy:
-        return Verdict(pairwise, warnings)
-    return Verdict(pairwise, warnings, *_noise(settings, parties, pairwise, in_use))
+    noise = _noise(settings, parties, pairwise, in_use) if settings.privacy else (1, "")
+    verifies = settings.verify and scheme.encrypts
+    return Protection(pairwise, verifies, _policy(settings, clients, pairwise), warnings, *noise)
+
+
+def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:
+    """Pairwise masks rule a repeat out, since two sums of the same updates would show their difference."""
+    if (settings.min_clients or clients) == clients:
+        return DropoutPolicy.EVERYONE
+    return DropoutPolicy.GIVE_UP if pairwise else DropoutPolicy.REPEAT
 
 
 def _noise(settings: Settings, parties: Parties, pairwise: bool, in_use: Mapping[str, str]) -> tuple[int, str]:

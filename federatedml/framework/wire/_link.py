@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
+from federatedml.buffers import Buffer
 from federatedml.errors import FlasheError, FormatError, PeerError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Channel, FaultError, Lane
@@ -20,12 +21,15 @@ _LINGER = 10.0  # seconds
 
 
 class Link:
+    """One party's connection with its peers, for one run."""
+
     def __init__(self, channel: Channel, parties: Parties, me: int, timeout: float) -> None:
         self.parties, self.me = parties, me
         self.timeout = timeout  # for `expect`
         self.setting = "setup_timeout"  # the one to raise if a wait is too short
         self.chores: deque[Callable[[], None]] = deque()  # done one by one while nothing has arrived
         self.checks_sent = False  # with a checksum, by which the arbiter can put damage down to its sender
+        self.on_receipt: Callable[[Message, Buffer], None] = lambda message, data: None
         self.bytes_sent = self.bytes_received = 0
         self.waited = 0.0
         self._channel = channel
@@ -54,9 +58,11 @@ class Link:
         peer, data = got
         self.bytes_received += len(data)
         try:
-            return peer, decode(data)
+            message = decode(data)
         except FormatError as error:
             raise self.fault(peer, f"sent bad bytes: {error}") from None
+        self.on_receipt(message, data)
+        return peer, message
 
     def expect(self, kind: type[M], peer: int = ARBITER) -> M:
         """The peer's next message, which has to be of this kind and in time."""

@@ -13,7 +13,7 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 MAX_MESSAGE_BYTES = 2**30
 MAX_TEXT_BYTES = 2**24
-_MAGIC, _VERSION = b"FLMS", 3
+_MAGIC, _VERSION = b"FLMS", 4
 PREAMBLE = _MAGIC + bytes([_VERSION])
 _CHECKED = 0x80  # in the byte of its kind, if a message ends with a CRC-32
 
@@ -33,6 +33,8 @@ class Hello:
 
 @dataclass(frozen=True)
 class Roster:
+    """Every client's public key for this run, and which of them makes the shared key."""
+
     leader: int
     public_keys: Blobs
     signatures: Blobs
@@ -57,12 +59,14 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Weights:
+    """Part of a model, under a key that only clients have."""
+
     locked: Buffer
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """A client's share of a small sum. It announces the `Piece`s of an update, if one goes with it."""
+    """A client's part in a sum: its statistics. It announces the `Piece`s of a long vector, if one goes with it."""
 
     ciphertext: Sealed
     tag: int
@@ -73,7 +77,7 @@ class Contribution:
 
 @dataclass(frozen=True)
 class Total:
-    """The sum of the offers. In a sparse round it has every sender's positions, and the masking."""
+    """The sum of the contributions. In a sparse round it has every sender's positions, and the masking."""
 
     ciphertext: Sealed
     tag: int
@@ -106,18 +110,20 @@ class Participants:
 
 @dataclass(frozen=True)
 class Unmask:
-    """The arbiter has every upload, and asks for the seeds of the clients' own masks."""
+    """The arbiter has every upload, and asks for the seeds of the clients' self-masks."""
 
 
 @dataclass(frozen=True)
 class Seed:
+    """What takes a client's self-mask off the sum."""
+
     round_index: int
     seed: Buffer
 
 
 @dataclass(frozen=True)
 class GiveUp:
-    """Someone on the roll has dropped out, so a validation, or a round under pairwise masks, changes nothing."""
+    """A participant has dropped out, so the round or the validation that is under way changes nothing."""
 
     donor: _Client
 
@@ -151,24 +157,30 @@ class Held:
 
 @dataclass(frozen=True)
 class Abort:
+    """A party has stopped. It may come in any phase."""
+
     reason: str
 
 
 @dataclass(frozen=True)
 class Bye:
-    pass
+    """A client has read the last sum."""
 
 
 Message = (
     Hello | Roster | Keys | Snapshot | Weights | Contribution | Total | Piece | Abort | Bye | Held
     | Ready | Participants | Unmask | Seed | GiveUp | Done | End
 )  # fmt: skip
-_KINDS = get_args(Message)
-_FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in _KINDS}
+_KINDS: dict[int, type] = {
+    0: Hello, 1: Roster, 2: Keys, 3: Snapshot, 4: Weights, 5: Contribution, 6: Total, 7: Piece, 8: Abort, 9: Bye,
+    10: Held, 11: Ready, 12: Participants, 13: Unmask, 14: Seed, 15: GiveUp, 16: Done, 17: End,
+}  # fmt: skip
+_IDS = {kind: number for number, kind in _KINDS.items()}
+_FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in get_args(Message)}
 
 
 def encode(message: Message, checked: bool = False) -> Buffer:
-    parts: list[Buffer] = [PREAMBLE, bytes([_KINDS.index(type(message)) | (_CHECKED if checked else 0)])]
+    parts: list[Buffer] = [PREAMBLE, bytes([_IDS[type(message)] | (_CHECKED if checked else 0)])]
     for name, field_type in _FIELDS[type(message)]:
         value = getattr(message, name)
         if field_type is int:
@@ -196,9 +208,9 @@ def decode(data: Buffer) -> Message:
         body = body[:-4]
         if checksum([body]) != data[-4:]:
             raise FormatError("the message is damaged: its checksum does not match")
-    if (index := data[5] & ~_CHECKED) >= len(_KINDS):
+    if (number := data[5] & ~_CHECKED) not in _KINDS:
         raise FormatError("the message is of no known kind")
-    kind: Any = _KINDS[index]
+    kind: Any = _KINDS[number]
     reader = _Reader(body[6:])
     message: Message = kind(*[reader.read(field_type) for _, field_type in _FIELDS[kind]])
     if len(reader.rest):

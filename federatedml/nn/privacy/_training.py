@@ -19,6 +19,7 @@ from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, rough_epsilon
 from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._ledger import Ledger
+from federatedml.nn.privacy._refusals import refuse_uncovered
 from federatedml.secureprotol.prf import private_random
 
 logger = logging.getLogger(__name__)
@@ -27,6 +28,8 @@ _TWISTER = slice(24, 24 + 8 * 624)  # its words in torch's generator state, whos
 
 
 class PrivateTraining:
+    """DP-SGD for one run: Poisson sampling, clipped gradients, Gaussian noise, and the record of what is spent."""
+
     def __init__(self, trainer: Any, ledger: Ledger, collate: Callable[[list[Any]], Any], steps: int) -> None:
         self._trainer, self.ledger, self._collate, self._steps = trainer, ledger, collate, steps
         self._waiting: Step | None = None
@@ -34,17 +37,18 @@ class PrivateTraining:
     def begin(self, model: TorchModel, plan: Plan, all_rows: float, step_rows: int) -> None:
         """Once set-up has given the first weights, and the number of all sites' rows."""
         trainer, budget, rows = self._trainer, plan.settings.privacy or {}, len(self._trainer.train_dataset)
-        self._model, self._delta, self._clip, self._grid = model, budget["delta"], budget["clip"], plan.grid
-        self._is_shared = plan.shares_noise
+        refuse_uncovered(trainer.model, trainer.args)  # again, now that the model holds the leader's weights
+        self._model, self._delta, self._clip, self._grid = model, budget["delta"], budget["clip"], plan.coding.grid
+        self._is_shared = plan.protection.distributes_noise
         self._rate = min(1.0, plan.clients * step_rows / max(all_rows, rows) if self._is_shared else step_rows / rows)
         self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
         self._spent = Spending(self.noise, self._rate, 0)
-        self._trained = model.entries({tensor.name for tensor in plan.layout.tensors})
+        self._trained = model.entries({tensor.name for tensor in plan.coding.layout.tensors})
         self._sum = ClippedSum(trainer.model, self._trained, self._loss_of, self._clip, self._grid)
         self._constants = self._digests("buffer", "extra", "frozen", "late")
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
-            *(self.noise, self._steps, self._rate, plan.verdict.noise_advice),
+            *(self.noise, self._steps, self._rate, plan.protection.noise_advice),
         )
         if self._delta * rows >= 1:
             logger.warning("delta is not small beside one in this site's %d rows: some could leak outright", rows)
@@ -81,7 +85,7 @@ class PrivateTraining:
         return step
 
     def finish(self) -> None:
-        """Before the closing proof, whose hashes would tell of a change."""
+        """Before the closing, whose hashes would tell of a change."""
         self._require_constant("buffer", "extra", "frozen", "late")
 
     def _loss_of(self, batch: Any) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""What makes a trainer of FATE's kind secure: its rounds, steps, checkpoints and link."""
+"""What makes a trainer of FATE's kind secure: its rounds, steps and link."""
 
 from federatedml.nn.training._arguments import (
     SecureFedArguments,
@@ -8,10 +8,7 @@ from federatedml.nn.training._arguments import (
     schedule_of,
     settings_of,
 )
-from federatedml.nn.training._checkpoints import folders_in
 from federatedml.nn.training._client import SecureTraining
-from federatedml.nn.training._lean import is_lean, load_lean, loading_into
 from federatedml.nn.training._linked import Linked, tell_of_failure
-from federatedml.nn.training._recovery import Recovery
 from federatedml.nn.training._rows import binary_cut
 from federatedml.nn.training._steps import NO_ROWS

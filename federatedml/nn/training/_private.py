@@ -5,19 +5,19 @@ from typing import Any
 
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule, Site
+from federatedml.nn.checkpoints import Checkpoint
 from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_uncovered
-from federatedml.nn.training._checkpoints import Checkpoint
 from federatedml.nn.training._steps import Steps
 
 
 def privately(
-    trainer: Any, party: Any, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
+    trainer: Any, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
 ) -> PrivateTraining:
     refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler)
     # On Flow a rerun is the same job, even if it starts afresh, and each has an output folder of its own.
     task = [recovery.folder.parents[1]] if recovery.is_automatic else []
     origins = [checkpoint.folder, *task] if checkpoint else task
-    ledger = Ledger(party, trainer.model, [Path(trainer.args.output_dir).absolute(), *task], origins)
+    ledger = Ledger(recovery.party, trainer.model, [Path(trainer.args.output_dir).absolute(), *task], origins)
     is_used = trainer.optimizer is not None and any(map(_has_stepped, trainer.optimizer.state.values()))
     if (checkpoint and not ledger.is_in(checkpoint.folder)) or (is_used and not ledger.earlier):
         raise ConfigError(

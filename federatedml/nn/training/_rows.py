@@ -4,21 +4,43 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
 from accelerate.utils import send_to_device
 
 from federatedml.errors import ConfigError
+from federatedml.framework.client import TrainerHooks
 from federatedml.kernel import Array
+from federatedml.nn.model import TorchModel
 from federatedml.nn.standardize import Standardize, fit
+from federatedml.nn.training._arguments import validate_every
+from federatedml.nn.training._run import RunPlan
 
 
 class _ReachedError(Exception):
     pass
 
 
-def validation_sums(trainer: Any) -> dict[str, float]:
+def hooks_of(trainer: Any, model: TorchModel, run: RunPlan) -> tuple[TrainerHooks, int]:
+    """What the protocol may ask for, and how many layers all sites fit together. A site's own are fitted here."""
+
+    def validate() -> dict[str, float]:
+        with model.keeping_buffers():
+            return _validation_sums(trainer)
+
+    together, own = layers_in(trainer.model, model.names("local"))
+    fit_layers(trainer, own)
+    hooks = TrainerHooks(
+        None if trainer.eval_dataset is None or run.private else validate,
+        validate_every(run.settings, trainer.args, run.schedule),
+        partial(fit_layers, trainer, together),
+    )
+    return hooks, len(together)
+
+
+def _validation_sums(trainer: Any) -> dict[str, float]:
     """As `TrainerHooks.validate` has them."""
     sums, outputs = defaultdict[str, float](float), list[Any]()
     sets = trainer.eval_dataset.values() if isinstance(trainer.eval_dataset, dict) else [trainer.eval_dataset]

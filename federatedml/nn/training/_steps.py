@@ -7,7 +7,6 @@ item for each optimizer step, and no accumulation.
 
 import itertools
 import math
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +14,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 from transformers import TrainingArguments
 from transformers.trainer_utils import has_length
 
@@ -133,16 +131,3 @@ class _LoopArguments:
 
 def _summed(count: Callable[[Any], int], step: list[Any]) -> int:
     return sum(map(count, step))
-
-
-def skip_ahead(scheduler: Any, steps: int) -> None:
-    """Move a learning-rate schedule on by steps that were not made here."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # torch takes a step without the optimizer for a mistake
-        if isinstance(
-            scheduler, LambdaLR
-        ):  # as transformers' are; the rate is worked out afresh, for a run made longer
-            scheduler.last_epoch, steps = scheduler.last_epoch + max(0, steps) - 1, 1
-        if not isinstance(scheduler, ReduceLROnPlateau):
-            for _ in range(steps):
-                scheduler.step()

@@ -4,7 +4,7 @@ import pytest
 
 from federatedml import ConfigError, IntegrityError
 from federatedml.framework.arbiter import _aggregator
-from federatedml.framework.client import Session
+from federatedml.framework.client.door._relay import Relay
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Contribution, Snapshot, Total, decode
 from federatedml.secureprotol.span import Stream
@@ -20,12 +20,12 @@ def succeeded(run):
 @pytest.mark.parametrize("until", [4, 12], ids=["mid-run", "in the last round"])
 @pytest.mark.parametrize("args", [{}, {"verify": False}, {"scheme": "plain"}], ids=str)
 def test_a_donors_wrong_snapshot_is_caught(args, until, monkeypatch):
-    lock = Session.lock
+    send = Relay.send
 
-    def lock_another_model(session, round_index, size, parts):
-        return lock(session, round_index, size, [*parts[:-1], 0 * parts[-1]] if round_index else parts)
+    def send_another_model(relay, snapshot, size, parts):
+        send(relay, snapshot, size, [*parts[:-1], 0 * parts[-1]] if snapshot.round_index else parts)
 
-    monkeypatch.setattr(Session, "lock", lock_another_model)
+    monkeypatch.setattr(Relay, "send", send_another_model)
     run = federate(3, 12, update=slowly, intercept=Stall(0, STEPS[0], 2, until), min_clients=2, check=False, **args)
     assert isinstance(run.errors.get(0), IntegrityError | ConfigError)
     assert not succeeded(run) or run.agree(succeeded(run))

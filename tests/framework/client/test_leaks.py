@@ -10,28 +10,24 @@ from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
 from federatedml.encoding.formats import _aciq
 from federatedml.encoding.quantize import seeded_dither
 from federatedml.framework.arbiter import _coordinator
-from federatedml.framework.client import Session, _initializer
-from federatedml.framework.client._cover import Cover
-from federatedml.framework.client._exchange import ExactSum, Sum
-from federatedml.framework.client._session import digest_of
-from federatedml.framework.client._state import ClientState
-from federatedml.framework.job import Plan
-from federatedml.framework.wire import Total
+from federatedml.framework.client.door import _key_exchange
+from federatedml.framework.client.door._transcript import Transcript
+from federatedml.framework.client.door.keyring import Keyring, SumCipher
+from federatedml.framework.job import ARBITER
+from federatedml.framework.job._coding import Coding
+from federatedml.framework.wire import Total, Weights
 from federatedml.kernel import ROW
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import TENSORS, federate, gaussian, step_of
+from tests.framework.memory import TENSORS, _this, federate, gaussian, step_of
 
 VICTIM, SEGMENT = 0, slice(4096)
-defended = pytest.mark.parametrize("is_defended", [False, True], ids=["as released", "now"])
+defended = pytest.mark.parametrize("is_defended", [False, True], ids=["undefended", "now"])
 
 
-def bind_weights_and_ranges_only(monkeypatch):
-    def fix(state):
-        state.digest = digest_of([state.weights])
-
-    monkeypatch.setattr(ClientState, "fix", fix)
-    monkeypatch.setattr(Sum, "shown", property(lambda total: [np.asarray(total.totals.get("ranges", 0)).tobytes()]))
+def bind_nothing(monkeypatch):
+    monkeypatch.setattr(Transcript, "add", lambda transcript, shown: None)
+    monkeypatch.setattr(Transcript, "end_round", lambda transcript, state: None)
 
 
 def best_correlation(coalition, run, round_index):
@@ -49,25 +45,21 @@ def test_the_shared_key_gives_an_update_only_without_pairwise_masks(pairwise, mo
 
 @defended
 def test_a_dead_frozen_backbone_for_all_but_one(is_defended, monkeypatch):
-    def unlock(session, *args, real=Session.unlock):
-        [data] = map(np.copy, real(session, *args))
-        data[-4:] *= session.client == VICTIM
-        return [data]
-
     def train(model, client, round_index):
         model.weights += gaussian(client, round_index) * model.frozen
 
     def cheat(coalition, sender, receiver, message):
+        if isinstance(message, Weights) and receiver not in (ARBITER, VICTIM):
+            return coalition.relocked(message, lambda data: data[-4:].fill(0))
         if step_of(message) == (Total, Stream.SAMPLES, 0):
-            return coalition.forged(receiver, message, samples=1000, proof=0)  # so that the backbone is sent
+            return coalition.forged(receiver, message, samples=1000, digests=0)  # so that the backbone is sent
         if step_of(message) == (Total, Stream.RANGES, 1):
             return coalition.forged(receiver, message, ranges=0.1, samples=1000)
         return None
 
     monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: COLLUDER)
-    monkeypatch.setattr(Session, "unlock", unlock)
     if not is_defended:
-        bind_weights_and_ranges_only(monkeypatch)
+        bind_nothing(monkeypatch)
     coalition, tensors = Coalition(monkeypatch, cheat), [*TENSORS, Tensor("backbone", (1,), kind="frozen")]
     run = federate(
         5, 1, update=lambda *_: 0, train=train, tensors=tensors, intercept=coalition, pairwise=True, check=False
@@ -83,7 +75,7 @@ def test_other_thresholds_for_all_but_one(is_defended, monkeypatch):
         return None
 
     if not is_defended:
-        bind_weights_and_ranges_only(monkeypatch)
+        bind_nothing(monkeypatch)
     coalition = Coalition(monkeypatch, cheat)
     run = federate(5, 2, intercept=coalition, pairwise=True, clipping="aciq", check=False)
     assert best_correlation(coalition, run, 2) < 0.1 if is_defended else best_correlation(coalition, run, 2) > 0.999
@@ -99,15 +91,13 @@ def test_anything_else_that_differs_for_one_client_keeps_every_sum_closed(figure
             return coalition.forged(receiver, message, **{"ranges": 1000, "samples": 1000, figure: odd})
         return None
 
-    def session(plan, client, scheme, secret, *rest):
-        made = Session(plan, client, scheme, bytes(32) if client == VICTIM else secret, *rest)
-        made.lock, made.unlock = (
-            getattr(Session(plan, client, scheme, secret, *rest), name) for name in ("lock", "unlock")
-        )
+    def keyring(plan, scheme, secret, *rest):
+        made = Keyring(plan, scheme, bytes(32) if scheme.client == VICTIM else secret, *rest)
+        made.snapshot_key = lambda snapshot: secret
         return made
 
     if figure == "the leader's key":  # under another tag key, the sum of the tags would show a function of the update
-        monkeypatch.setattr(_initializer, "Session", session)
+        monkeypatch.setattr(_key_exchange, "Keyring", keyring)
     coalition = Coalition(monkeypatch, cheat)
     federate(4, 1, intercept=coalition, pairwise=True, check=False)
     assert (len(coalition.uploads[1]), coalition.opened(1)) == (3, {})
@@ -117,15 +107,15 @@ def test_anything_else_that_differs_for_one_client_keeps_every_sum_closed(figure
 def test_one_huge_range_for_everyone(is_defended, monkeypatch):
     size, honest = 200 * ROW, (0, 2, 3, 4, 5)
 
-    def seeded(plan, layout, ranges, weight, seed):
-        return Quantizer(layout, ranges, weight, plan.settings.bits, plan.clients, seed)
+    def seeded(coding, layout, ranges, weight, seed):
+        return Quantizer(layout, ranges, weight, coding.bits, 6, [1, _this.me])
 
     def cheat(coalition, sender, receiver, message):
         is_opening = step_of(message) == (Total, Stream.RANGES, 1)
         return coalition.forged(receiver, message, ranges=3e4, samples=600) if is_opening else None
 
     if not is_defended:
-        monkeypatch.setattr(Plan, "codec", seeded)
+        monkeypatch.setattr(Coding, "codec", seeded)
     coalition, job = Coalition(monkeypatch, cheat), {"tensors": [Tensor("w", (size,))], "samples": [100] * 6}
     run = federate(6, 1, update=lambda j, i: gaussian(j, i, size), intercept=coalition, pairwise=True, **job)
     rounded_up = np.flatnonzero(coalition.opened(1)[honest] > 0)
@@ -153,7 +143,8 @@ def test_a_step_counter_beside_the_sum_of_samples(is_defended, monkeypatch):
 
     if not is_defended:
         monkeypatch.setattr(_exact, "_values", lambda now, before, weight: (now - before) * weight)
-    monkeypatch.setattr(ExactSum, "total", lambda *args, real=ExactSum.total: seen.append(real(*args)) or seen[-1])
+    real = _exact.ExactMean.tensors
+    monkeypatch.setattr(_exact.ExactMean, "tensors", lambda *args: seen.append(args[1]) or real(*args))
     tensors = [*TENSORS, Tensor("num_batches_tracked", (), "int64", "buffer")]
     federate(3, 1, tensors=tensors, train=train, samples=samples)
     others = sum(samples[1:])
@@ -180,7 +171,9 @@ def test_digit_sums_have_one_distribution_for_every_split_of_a_total():
 def test_a_client_sees_no_digits_but_random_ones(args, is_defended, monkeypatch):
     seen = []
     if not is_defended:
-        monkeypatch.setattr(Cover, "seal_wide", lambda cover, code, values, span: cover.seal(code.encode(values), span))
+        monkeypatch.setattr(
+            SumCipher, "seal_wide", lambda cipher, code, values, span: cipher.seal(code.encode(values), span)
+        )
     monkeypatch.setattr(WideCode, "decode", lambda *args, real=WideCode.decode: seen.append(args[1]) or real(*args))
 
     def train(model, client, round_index):

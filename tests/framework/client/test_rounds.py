@@ -100,7 +100,7 @@ def test_first_weights_are_a_random_leaders_under_a_fresh_key():
         leader = next(m for _, _, data in run.network.log if isinstance(m := decode(data), Roster)).leader
         assert all((run.after[client][0] == leader + 1).all() for client in range(3))
     assert len({run.after[0][0][0] for run in runs}) > 1
-    assert len({bytes(run.executors[0]._session.scheme.get_privacy_key()) for run in runs}) == 25
+    assert len({bytes(run.executors[0]._door._keyring.scheme.get_privacy_key()) for run in runs}) == 25
 
 
 def test_a_rounds_upload_is_at_most_2_51_bytes_a_parameter():
@@ -219,5 +219,5 @@ def test_a_traceback_holds_no_key():
 
     [error] = [error for error in federate(intercept=fail, check=False).errors.values() if type(error) is RuntimeError]
     frames = {frame.f_code.co_name: frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__)}
-    assert frames["initialize"] == {}
+    assert frames["exchange_keys"] == {}
     assert frames["fail"]

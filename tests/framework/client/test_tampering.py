@@ -241,14 +241,14 @@ def test_without_identities_fingerprints_show_a_swap(caplog):
 
 
 def test_a_snapshot_cannot_cover_up_a_different_sum():
-    session = federate().executors[0]._session
-    ours = b"".join(session.history)
+    transcript = federate().executors[0]._door._transcript
+    ours = bytes(transcript.history)
     with pytest.raises(IntegrityError, match="shown other sums"):
-        session.adopt_history(ours[:-64] + bytes(128), bytes(32))
+        transcript.adopt(ours[:-64] + bytes(128), bytes(32))
     with pytest.raises(IntegrityError, match="not the one that its round ended with"):
-        session.adopt_history(ours + bytes(64), b"another model's digest")
-    session.adopt_history(ours + bytes(64), bytes(32))
-    assert session.history[-1] == bytes(64)
+        transcript.adopt(ours + bytes(64), b"another model's digest")
+    transcript.adopt(ours + bytes(64), bytes(32))
+    assert transcript.history == ours + bytes(64)
 
 
 def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():

@@ -27,7 +27,8 @@ def best_at(round_index, rows):
 
 def judged(rounds=12, best=3, **args):
     validate = {1: best_at(best, 10), 2: best_at(best, 30)}
-    return federate(5, rounds, tensors=WITH_BUFFER, train=count_rounds, validate=validate, **args)
+    train = None if args.get("privacy") else count_rounds
+    return federate(5, rounds, tensors=WITH_BUFFER, train=train, validate=validate, **args)
 
 
 @pytest.mark.parametrize("keeps_best", [False, True])

@@ -57,8 +57,8 @@ def test_a_shared_arbiter_without_pairwise_masks_needs_consent(scheme, args):
     assert not review(Settings.parse(scheme, args), parties(3)).pairwise
     with pytest.raises(ConfigError, match=r"shares its party id with host 10000.*allow_shared_arbiter"):
         review(Settings.parse(scheme, args), shared)
-    verdict = review(Settings.parse(scheme, {**args, "allow_shared_arbiter": True}), shared)
-    assert "can read every upload" in verdict.warnings[-1]
+    protection = review(Settings.parse(scheme, {**args, "allow_shared_arbiter": True}), shared)
+    assert "can read every upload" in protection.warnings[-1]
 
 
 @pytest.mark.parametrize(

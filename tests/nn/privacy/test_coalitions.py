@@ -8,6 +8,7 @@ import torch
 from federatedml import FlasheError
 from federatedml.framework.arbiter import _coordinator
 from federatedml.nn import Standardize
+from federatedml.nn.privacy import _training
 from federatedml.nn.training import _private
 from tests.nn.privacy.test_jobs import BUDGET, EVERY_STEP
 from tests.nn.real import rows, run, trainer
@@ -19,7 +20,8 @@ def test_first_weights_that_call_standardize_unfitted_get_no_column_sums(tmp_pat
     def client(ctx, number, emit):
         layer = Standardize(8, [0] * 8, [1] * 8)
         if number == COLLUDER:
-            layer, _private.refuse_uncovered = Standardize(8), lambda *model: None
+            layer = Standardize(8)
+            _private.refuse_uncovered = _training.refuse_uncovered = lambda *model: None
         model = torch.nn.Sequential(layer, torch.nn.Linear(8, 2))
         try:
             trainer(ctx, model, rows(number), {"max_steps": 1}, EVERY_STEP, privacy=BUDGET).train()

@@ -212,11 +212,11 @@ def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_
     ],
 )
 def test_the_settings_choose_and_say_what_the_other_way_would_gain(scheme, args, clients, frequency, sharing, advice):
-    verdict = review(
+    protection = review(
         Settings.parse(scheme, {"privacy": BUDGET, **args}).with_rounds("steps", frequency, 8), parties(clients)
     )
-    assert verdict.sharing_noise == sharing
-    assert advice in verdict.noise_advice
+    assert protection.sharing_noise == sharing
+    assert advice in protection.noise_advice
 
 
 def test_a_sites_ceiling_holds_against_any_job(tmp_path):

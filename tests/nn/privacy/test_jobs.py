@@ -10,7 +10,7 @@ from torch import nn
 
 from federatedml import ConfigError, FlasheError
 from federatedml.encoding.formats import _noise
-from federatedml.framework.client._exchange import Exchange
+from federatedml.framework.client.door._summation import Summation
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
@@ -33,15 +33,15 @@ class Still(nn.Module):
 @pytest.mark.parametrize("is_shared", [True, False], ids=["shared", "whole"])
 def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise_in_each_run(is_shared, tmp_path):
     def client(ctx, number, emit):
-        sent, start = [], Exchange.__init__
-        Exchange.__init__ = lambda *args: sent.append(args[5]) or start(*args)
+        sent, start = [], Summation.__init__
+        Summation.__init__ = lambda *args: sent.append(args[-1].statistics) or start(*args)
         training, fed = (
             {"max_steps": 4, "max_grad_norm": 0, "seed": 1},
             {**EVERY_STEP, "aggregate_freq": 1 if is_shared else 2},
         )
         made = trainer(ctx, Still(), rows(number), training, fed, privacy=BUDGET)
         made.train()
-        assert not any(figures.get("loss", 0) for figures in sent)
+        assert set().union(*sent) & {"samples", "loss"} == {"samples"}
         assert not any(entry.get("loss") or entry.get("train_loss") for entry in made.state.log_history)
         return made.model.weights.detach().numpy(), made.aggregator.last_round.epsilon
 

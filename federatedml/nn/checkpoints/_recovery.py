@@ -17,8 +17,10 @@ _FLOWS_OUTPUT = ("output", "output_model", "model_directory")  # under TASK/VERS
 
 
 class Recovery:
+    """The folder in which one party keeps its latest rounds."""
+
     def __init__(self, output_dir: str, party: str) -> None:
-        output = Path(output_dir).absolute()
+        self.party, output = party, Path(output_dir).absolute()
         # On Flow a task is the same job on the same data each time, so it may resume without being asked.
         self.is_automatic = output.parts[-3:] == _FLOWS_OUTPUT and output.parents[2].name.isdecimal()
         self.folder = (output.parents[3] if self.is_automatic else output) / _NAME / party.replace(" ", "-")

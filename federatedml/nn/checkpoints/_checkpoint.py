@@ -7,6 +7,7 @@ import math
 import os
 import re
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -16,14 +17,12 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from federatedml.encoding import Arrays
-from federatedml.errors import ConfigError, FormatError
+from federatedml.errors import FormatError
 from federatedml.framework.job import Schedule
-from federatedml.framework.wire import Wish
 from federatedml.kernel import Array
-from federatedml.nn.training._recovery import Recovery
-from federatedml.nn.training._steps import Steps, skip_ahead
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +45,7 @@ class Bookmark:
     progress: dict[str, Any]  # of the learning rate and the random numbers
 
     @classmethod
-    def of(cls, round_index: int, step: int, steps: Steps, optimizer: Any, scheduler: Any) -> "Bookmark":
+    def of(cls, round_index: int, step: int, steps: Any, optimizer: Any, scheduler: Any) -> "Bookmark":
         rates = [group["lr"] for group in optimizer.param_groups]
         state: dict[str, Any] = getattr(scheduler, "state_dict", dict)()
         state = copy.deepcopy(state, {id(scheduler): scheduler})  # a method among it would bring the model along
@@ -69,6 +68,8 @@ def new_lineage(resumed_from: "Checkpoint | None") -> Lineage:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint's folder, and where in which run it was saved."""
+
     folder: Path
     trainer_state: Mapping[str, Any]
     facts: Mapping[str, Any] | None  # None if an earlier release or stock FATE wrote it
@@ -166,32 +167,24 @@ def up_to(latest: Path, by_epoch: bool) -> dict[int, Checkpoint]:
     return {one.count(by_epoch): one for one in sorted(checkpoints, key=merit)}
 
 
+def skip_ahead(scheduler: Any, steps: int) -> None:
+    """Move a learning-rate schedule on by steps that were not made here."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch takes a step without the optimizer for a mistake
+        # transformers' schedules are of this kind. The rate is worked out afresh, for a run that was made longer.
+        if isinstance(scheduler, LambdaLR):
+            scheduler.last_epoch, steps = scheduler.last_epoch + max(0, steps) - 1, 1
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            for _ in range(steps):
+                scheduler.step()
+
+
 def allowing_numpy() -> AbstractContextManager[Any]:
     """A checkpoint holds NumPy's generator state, which torch 2.6 and later refuse by default."""
     if not hasattr(torch.serialization, "safe_globals"):
         return nullcontext()
     parts: list[Any] = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, type(np.dtype(np.uint32))]
     return torch.serialization.safe_globals(parts)
-
-
-def on_offer(
-    resume_from: str | bool | None, arguments: Any, recovery: Recovery, by_epoch: bool
-) -> tuple[dict[int, Checkpoint], Wish]:
-    """The checkpoints that this site could begin at, and whether it must."""
-
-    def latest_in(parent: str | Path | None) -> dict[int, Checkpoint]:
-        folders = folders_in(Path(parent)) if parent else []
-        return up_to(folders[-1], by_epoch) if folders else {}
-
-    kept = latest_in(recovery.folder) if recovery.is_automatic or resume_from is True else {}
-    if not resume_from:
-        return (kept, Wish.IF_ALL_CAN) if kept else (latest_in(arguments.resume_from_checkpoint), Wish.IF_ANOTHER_MUST)
-    saved = latest_in(arguments.output_dir) if resume_from is True else up_to(Path(resume_from), by_epoch)
-    if kept:
-        saved = {count: checkpoint for count, checkpoint in saved.items() if checkpoint.is_in_past_of(kept[max(kept)])}
-    if not saved and not kept:
-        raise ConfigError(f"there is no checkpoint to resume from in {arguments.output_dir}")
-    return saved | kept, Wish.MUST_RESUME
 
 
 @contextmanager

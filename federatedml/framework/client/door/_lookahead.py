@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 from federatedml.encoding import permutation
-from federatedml.framework.client._session import Session
+from federatedml.framework.client.door.keyring import Keyring
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream, bitmap
@@ -14,28 +14,31 @@ Chore = Callable[[], None]
 
 
 class Lookahead:
-    """Each method replaces the link's chores. A wrong guess at who will take part only wastes idle time."""
+    """Makes masks and permutations before they are needed.
 
-    def __init__(self, link: Link, session: Session) -> None:
-        self._link, self._session, self._plan = link, session, session.plan
+    Each method replaces the link's chores. A wrong guess at who will take part only wastes idle time.
+    """
+
+    def __init__(self, link: Link, keyring: Keyring) -> None:
+        self._link, self._keyring, self._plan, self._coding = link, keyring, keyring.plan, keyring.plan.coding
         settings = self._plan.settings
         self._budget = settings.precompute_mb * 2**20 if settings.precompute else 0
-        order_bytes = 4 * self._plan.layout.size
-        self._holds_order = self._plan.format.sends_positions and order_bytes <= self._budget
+        order_bytes = 4 * self._coding.layout.size
+        self._holds_order = self._coding.format.sends_positions and order_bytes <= self._budget
         if self._holds_order:
             self._budget -= order_bytes
         self._orders: dict[int, Array] = {}
         self._likely: Collection[int] = range(self._plan.clients)
-        self._any_dense = Span(Stream.UPDATE, 0, 0, 0, self._plan.masking())
+        self._any_dense = Span(Stream.UPDATE, 0, 0, 0, self._coding.masking())
 
     def order(self, round_index: int) -> Array:
         """A sparse round's permutation."""
         if round_index in self._orders:
             return self._orders.pop(round_index)
-        return permutation(self._session.order_key(round_index), self._plan.layout.size)
+        return permutation(self._keyring.order_key(round_index), self._coding.layout.size)
 
     def before_upload(self, round_index: int, upload: int) -> None:
-        if self._plan.format.sends_positions:
+        if self._coding.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
             self._queue(*(self._dense_masks(round_index, upload, senders) for senders in (None, bitmap(self._likely))))
@@ -49,7 +52,7 @@ class Lookahead:
 
     def forget(self, round_index: int) -> None:
         self._link.chores.clear()
-        self._session.scheme.forget(round_index)
+        self._keyring.scheme.forget(round_index)
         self._orders = {index: order for index, order in self._orders.items() if index > round_index}
 
     def _queue(self, *groups: Iterator[Chore]) -> None:
@@ -57,11 +60,11 @@ class Lookahead:
             self._link.chores = deque(chore for group in groups for chore in group)
 
     def _dense_masks(self, round_index: int, upload: int, senders: int | None) -> Iterator[Chore]:
-        if self._session.scheme.gains_by_precomputing(self._any_dense, senders):
-            yield from self._masks(self._plan.spans(round_index, self._plan.masking(), upload=upload), senders)
+        if self._keyring.scheme.gains_by_precomputing(self._any_dense, senders):
+            yield from self._masks(self._coding.spans(round_index, self._coding.masking(), upload=upload), senders)
 
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
-        scheme = self._session.scheme
+        scheme = self._keyring.scheme
         if scheme.gains_by_precomputing(spans[0], senders):
             yield from (partial(scheme.precompute, span, senders, self._budget) for span in spans)
 
@@ -70,7 +73,7 @@ class Lookahead:
         following = round_index + 1
         if following > self._plan.rounds:
             return
-        if not self._plan.format.sends_positions:
+        if not self._coding.format.sends_positions:
             yield from self._dense_masks(following, 0, None)
         elif self._holds_order:
             yield lambda: self._orders.update({following: self.order(following)})

@@ -1,0 +1,98 @@
+"""Alignment: updates are differences, so all clients must begin from one model."""
+
+import logging
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from federatedml.checks import size_text
+from federatedml.encoding import Arrays, ExactMean
+from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.arrays import digest_of, reader
+from federatedml.framework.client._digest_check import DigestCheck, listed
+from federatedml.framework.client._model import Model
+from federatedml.framework.client._state import ClientState
+from federatedml.framework.client.door import Door, Origin, Values
+from federatedml.framework.job import Settings
+from federatedml.framework.protocol import Phase
+from federatedml.framework.wire import Held, Link, Wish, as_numbers, numbers_in
+
+logger = logging.getLogger(__name__)
+
+_FORMAT_STATE = "what the format remembers"
+
+
+@dataclass(frozen=True)
+class Resume:
+    """The checkpoint that a run goes on from."""
+
+    round: int
+    stored: Arrays | None  # `ClientState.stored`; None for a checkpoint that lacks it, and may be from mid-round
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a client has once it is aligned with the others."""
+
+    state: ClientState
+    all_samples: float
+    replaced: Sequence[str] = ()  # the frozen tensors in which the sites differed
+
+
+def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish, settings: Settings) -> int | None:
+    """The latest of these counts that every client has a checkpoint of, or None if the run starts afresh."""
+    link.send(Held(as_numbers(counts), wish, math.ceil(settings.setup_timeout)))
+    chosen = numbers_in(link.expect(Held).counts)
+    if not chosen and wish != Wish.MUST_RESUME:
+        return None
+    if len(chosen) != 1 or chosen[0] not in counts:
+        raise IntegrityError("the arbiter chose a checkpoint that this client did not offer")
+    return chosen[0]
+
+
+def align_with_leader(door: Door, model: Model, samples: int) -> Start:
+    """Frozen tensors can be huge, and are usually alike already. So only those that differ are sent."""
+    frozen = model.digests(["frozen"])
+    all_samples, replaced = _compare(door, samples, frozen)
+    if replaced:
+        logger.warning(
+            "the sites differ in frozen tensors: %s. All get %s of them from %s. Give all the same base model",
+            listed(replaced), size_text(model.byte_size(replaced)), door.plan.parties.name(door.leader),
+        )  # fmt: skip
+    names = {*replaced, *model.names("parameter", "buffer")}
+    if leaders := door.relay_first_weights(model.byte_size(names), model.dump(names)):
+        model.load(names, reader(leaders))
+        frozen |= model.digests(["frozen"], replaced)
+    return Start(ClientState.of(model, door.plan, frozen), all_samples, replaced)
+
+
+def align_checkpoints(door: Door, model: Model, samples: int, resume: Resume) -> Start:
+    """Checkpoints that hold each site's own weights are averaged under encryption, as in a round."""
+    frozen, layout = model.digests(["frozen"]), door.plan.coding.layout
+    state = ClientState.of(model, door.plan, frozen)
+    if resume.stored is not None:
+        state.restore(resume.stored)
+        state.put_into(model)
+    digests = {**model.digests(["parameter", "buffer", "extra"]), **frozen}
+    digests[_FORMAT_STATE] = digest_of(state.format_state.shared.values())
+    all_samples, differing = _compare(door, samples, digests)
+
+    trained = {tensor.name: state.weights[part] for tensor, part in zip(layout.tensors, layout.slices, strict=True)}
+    averaged = {**trained, **state.buffers}
+    if differing and (resume.stored is not None or not set(differing) <= averaged.keys()):
+        raise ConfigError(f"the sites' checkpoints differ in {listed(differing)}: they are not of one run")
+    if differing:
+        logger.warning("the checkpoints were saved between rounds, so training resumes from their average")
+    mean = ExactMean({name: averaged[name] for name in differing}, {}, samples / all_samples)
+    total = door.sum(Phase.CHECKPOINT_AVERAGE, exact=Values(Origin.ROWS, mean.values))
+    for name, array in mean.tensors(total.exact, door.plan.clients).items():
+        averaged[name][...] = array
+    state.put_into(model)
+    return Start(state, all_samples)
+
+
+def _compare(door: Door, samples: int, digests: dict[str, bytes]) -> tuple[float, list[str]]:
+    """Returns all clients' samples, and the names under which their digests differ."""
+    check = DigestCheck(door, digests)
+    total = door.sum(Phase.ALIGNMENT, Values(Origin.PUBLIC, {"samples": samples, **check.statistics}))
+    return total.totals["samples"].item(), check.differing(total)
