@@ -11,7 +11,7 @@ import numpy as np
 
 from federatedml.bench.timing import Stopwatch
 from federatedml.buffers import Buffer
-from federatedml.encoding import Selection, Tensor, modulus_bits
+from federatedml.encoding import Selection, Tensor, key_from, modulus_bits
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
 from federatedml.framework.client.door.keyring import Keyring, SumCipher
@@ -68,11 +68,9 @@ class Workbench:
         theirs = list(map(self._cipher, others))
         ranges_total = _sum([ranges_upload, *(self._seal(other, Stream.RANGES, statistics) for other in theirs)])
         with watch("encrypt"), watch("side"):
+            key = key_from(self._update, largest, f"dither {self._round}")
             codec = self._coding.codec(
-                self._coding.layout,
-                self._open(mine, ranges_total, Stream.RANGES, len(statistics))[:-1],
-                weight,
-                [self._round],
+                self._coding.layout, self._open(mine, ranges_total, Stream.RANGES, len(statistics))[:-1], weight, key
             )
             loss_upload = self._seal(mine := self._cipher(me), Stream.LOSS, np.ones(1))
         loss_total = _sum([loss_upload, *(self._seal(other, Stream.LOSS, np.ones(1)) for other in theirs)])

@@ -102,6 +102,9 @@ class Sums(Protocol):
     def secret_order(self) -> Array:
         """A permutation of the coordinates, new in each round, that only clients know."""
 
+    def private_key(self, purpose: str, update: Update) -> bytes:
+        """For randomness that only this client knows, and that is the same when the same training is run again."""
+
     def agree(self, statistics: Statistics, positions: Places | None) -> Totals:
         """Open the round by summing statistics, and tell all clients which positions each will send."""
 

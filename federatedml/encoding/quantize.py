@@ -6,8 +6,8 @@ import numpy as np
 
 from federatedml.buffers import roomy
 from federatedml.encoding.layout import Layout
-from federatedml.kernel import ROW, Array, Source, Target, loops, signed_lane
-from federatedml.secureprotol.prf import KEY_BYTES, keystream, private_random
+from federatedml.kernel import Array, Source, Target, loops, signed_lane
+from federatedml.secureprotol.prf import keystream
 
 _DITHER = np.dtype("<u2")
 
@@ -15,12 +15,6 @@ _DITHER = np.dtype("<u2")
 def modulus_bits(bits: int, clients: int) -> int:
     """A sum needs ceil(log2(clients)) bits of headroom."""
     return bits + (clients - 1).bit_length()
-
-
-def seeded_dither(seed: list[int]) -> Array:
-    """One row's worth, which anyone can repeat."""
-    key = b"".join([number.to_bytes(8, "little") for number in seed])
-    return keystream(key.ljust(KEY_BYTES, b"\0"), ROW, _DITHER)
 
 
 class Codec(Protocol):
@@ -43,19 +37,16 @@ class Quantizer:
     `ranges` bounds, for each segment, the sum of the clients' weighted magnitudes. It is mapped
     onto the whole modulus, less a step of rounding for each client, so no sum of any subset wraps.
 
-    A `seed` makes runs repeat. But whoever can forge a huge range, and knows the dither or where it repeats,
-    can tell whose value rounded up. With none, each value has a dither of its own that only this client knows.
+    Each value has a dither of its own, from a `key` that only this client knows. Any client can make a range huge.
+    If it knew the dither, or where that repeats, it could then tell whose values rounded up.
     """
 
-    def __init__(
-        self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, seed: list[int] | None
-    ) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, ranges: Array, weight: float, bits: int, clients: int, key: bytes) -> None:
+        self._layout, self._key = layout, key
         self._bits = width = modulus_bits(bits, clients)
         levels = (2 ** (width - 1) - 1 - clients) * (1 - 2**-20)  # with room for float error
         self._steps, self._scales = np.empty(len(ranges)), np.empty(len(ranges), layout.dtype)
         loops(self._scales).grid(np.ascontiguousarray(ranges, np.float64), levels, weight, self._steps, self._scales)
-        self._seeded = None if seed is None else seeded_dither(seed)
 
     def encode(self, update: Array, start: int) -> Array:
         return self.source(update, start).integers(self._bits)
@@ -65,8 +56,7 @@ class Quantizer:
 
     def source(self, update: Array, start: int) -> Source:
         touched, ends = self._layout.segments(start, len(update))
-        random = private_random(len(update), _DITHER) if self._seeded is None else self._seeded
-        return Source(update, ends, self._scales[touched], random)
+        return Source(update, ends, self._scales[touched], keystream(self._key, len(update), _DITHER, start))
 
     def target(self, start: int, share: float, out: Array) -> Target:
         touched, ends = self._layout.segments(start, len(out))

@@ -99,11 +99,6 @@ def fitted(masks: Masks, bits: int, length: int) -> Masks:
 
 
 def summed(masks: Masks, length: int, kind: np.dtype[Any]) -> Array:
-    """One keystream alone may be read as integers of any size."""
-    if len(masks.keys) == 32 * masks.added == 32 and not masks.start:
-        words = np.empty(-(-length * kind.itemsize // 4), "<u4")
-        aes_loops().sum_masks(masks, words)
-        return words.view(kind)[:length]
     out = np.empty(length, kind)
     aes_loops(out).sum_masks(masks, out)
     return out

@@ -42,8 +42,10 @@ def labelled(label: str, *context: int | bytes) -> bytes:
     return message
 
 
-def keystream(key: bytes, count: int, lane: np.dtype[Any]) -> Array:
-    return summed(Masks(key, 1), count, lane)
+def keystream(key: bytes, count: int, lane: np.dtype[Any], start: int = 0) -> Array:
+    """So many integers from the `start`-th on, which has to begin an AES block."""
+    words = summed(Masks(key, 1, start * lane.itemsize // 4), -(-count * lane.itemsize // 4), np.dtype("<u4"))
+    return words.view(lane)[:count]
 
 
 def private_random(count: int, lane: np.dtype[Any]) -> Array:

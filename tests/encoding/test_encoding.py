@@ -30,7 +30,7 @@ def test_rounding_is_unbiased_and_keeps_zero():
     layout = Layout([Tensor("w", (4,))])
     update, out, total = np.array([0.3, -0.011, 0.0, 1.0], np.float32), np.zeros(4, np.float32), np.zeros(4)
     for seed in range(4000):
-        codec = Quantizer(layout, np.ones(1), 1.0, 3, 2, [seed])
+        codec = Quantizer(layout, np.ones(1), 1.0, 3, 2, seed.to_bytes(32, "little"))
         codec.decode(codec.encode(update, 0), 0, 1.0, out)
         assert out[2] == 0
         total += out
@@ -46,7 +46,7 @@ def test_no_sum_can_wrap(bits, clients, dtype, exponent):
     total = np.zeros(2000, np.int64)
     for client in range(clients):
         update = np.resize([peaks[client], -peaks[client]], 2000)
-        total += Quantizer(layout, ranges, weights[client], bits, clients, [client]).encode(update, 0)
+        total += Quantizer(layout, ranges, weights[client], bits, clients, bytes([client]) * 32).encode(update, 0)
     assert np.abs(total).max() < 2 ** (modulus_bits(bits, clients) - 1)
 
 
@@ -75,7 +75,8 @@ def test_clipping_loses_nothing_and_counts():
     update, residual = np.array([0.5, 9, 100, -1], np.float32), np.zeros(4, np.float32)
     thresholds = aciq.fit(aciq.spread_of(layout, np.array([1, -1, 1, 0], np.float32)), 16)
     assert thresholds.tolist() == [5.94, 5.94]
-    assert aciq.clip(layout, update, thresholds, residual) == 2
+    assert aciq.clip(layout, update, thresholds, residual, bytes(32)) == 2
+    assert np.abs(update).max() < 5.94
     np.testing.assert_allclose(update + residual, [0.5, 9, 100, -1], rtol=1e-6)
 
 

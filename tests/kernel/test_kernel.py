@@ -95,7 +95,7 @@ def test_the_usual_round_on_each_path(each_path, bits):
     for start in (0, ROW + 4, *(4 * 256**place - 2 * ROW for place in range(2, 8))):
         length = int(rng.choice([4 * ROW, rng.integers(3 * ROW, 9 * ROW)]))
         weights = rng.integers(0, 2**22, (2, ROW), np.int32) if rng.random() < 0.7 else None
-        given = *segmented(rng, length), rng.integers(0, 2**16, ROW, np.uint16), weights, Masks(rng.bytes(64), 1, start)
+        given = *segmented(rng, length), rng.integers(0, 2**16, length, np.uint16), weights, Masks(rng.bytes(64), 1, start)
         assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
@@ -142,7 +142,7 @@ def test_floats(length, seed):
     ranges = both("largest_magnitudes", np.zeros(len(ends)), values, ends) * (rng.random(len(ends)) < 0.8)
     both("grid", scales, ranges, 2**19 - 11.5, rng.random(), steps := np.zeros_like(ranges))
     assert (steps == ranges / (2**19 - 11.5)).all()
-    dither = rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16)
+    dither = rng.integers(0, 2**16, length, np.uint16)
     integers = both("quantize", np.zeros(length, np.int32), values, ends, scales, dither)
     both("dequantize", values, integers * 997, ends, scales)
 
@@ -152,7 +152,7 @@ def test_the_fused_loops(length, bits, tagged, seed):
     rng = np.random.default_rng(seed)
     (values, ends, scales), masks = segmented(rng, length), some_masks(rng, length)
     weights = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None
-    given = values, ends, scales, rng.integers(0, 2**16, rng.choice([ROW, length]), np.uint16), weights, masks
+    given = values, ends, scales, rng.integers(0, 2**16, length, np.uint16), weights, masks
     assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
@@ -318,15 +318,16 @@ from federatedml.secureprotol.tags import Tagger
 from tests.secureprotol.schemes.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
-values = Quantizer(layout, layout.largest_magnitudes(update), 0.3, 16, 10, [1]).source(update, 0)
-own_dither, values = values.dither, values._replace(dither=np.random.PCG64([1]).random_raw(256).view(np.uint16))
+values = Quantizer(layout, layout.largest_magnitudes(update), 0.3, 16, 10, bytes(32)).source(update, 0)
+fixed = np.random.PCG64([1]).random_raw(256).view(np.uint16)
+own_dither, values = values.dither, values._replace(dither=np.resize(fixed, layout.size))
 cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 tagger = Tagger(bytes(32), 20)
 rows = RowSums.blank(tagger.weights, layout.size)
 sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
-blinded, _ = SeededMasks([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
-others = hashlib.sha256(blinded.to_bytes() + own_dither.tobytes())
+masked, _ = SeededMasks([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
+others = hashlib.sha256(masked.to_bytes() + own_dither.tobytes())
 print(kernel_name(), aes_path(), hashlib.sha256(sealed.to_bytes()).hexdigest(), others.hexdigest(), tag)
 """
     lines = [

@@ -12,16 +12,15 @@ import numpy as np
 from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 from federatedml.encoding.layout import Layout
 from federatedml.kernel import Array
-from federatedml.secureprotol.prf import private_random
+from federatedml.secureprotol.prf import Secret, keystream
 
 _SMALLEST = 2.0**-72  # keeps scales finite in float32
 
 
 class Aciq(Stage):
-    def __init__(self, inner: Format, bits: int, first_round: int, is_wary: bool) -> None:
-        """`is_wary` of a forged threshold, under which a sum of clipped values would spell out each client's sign."""
+    def __init__(self, inner: Format, bits: int, first_round: int) -> None:
         super().__init__(inner)
-        self._bits, self._first_round, self._is_wary = bits, first_round, is_wary
+        self._bits, self._first_round = bits, first_round
 
     def opens(self, round_index: int) -> bool:
         """A run may begin with no thresholds, and then its first round agrees on ranges."""
@@ -34,7 +33,8 @@ class Aciq(Stage):
         update.measure()
         update.statistics["spread"] = spread_of(self.layout, update.values)
         if (thresholds := kept.shared["thresholds"]).any():
-            update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back, self._is_wary)
+            key = sums.private_key("clipping", update)
+            update.counts["clipped"] = clip(self.layout, update.values, thresholds, update.held_back, key)
             update.ranges = thresholds[self.layout.owners]
         changes = self.inner.average(update, kept, sums)
         return changes | FormatState({"thresholds": fit(np.asarray(update.statistics["spread"]), self._bits)})
@@ -65,14 +65,17 @@ def fit(spread: Array, bits: int) -> Array:
     return np.where(thresholds > _SMALLEST, thresholds, widest)
 
 
-def clip(layout: Layout, update: Array, thresholds: Array, residual: Array, at_random: bool = False) -> int:
-    """Move what exceeds the thresholds to `residual`, or `at_random` more of it. Returns how many values did."""
+def clip(layout: Layout, update: Array, thresholds: Array, residual: Array, key: bytes) -> int:
+    """Cut each value beyond its threshold to a random share of that, and move the rest to `residual`. Counts them.
+
+    Any client can make a threshold tiny. Values that were cut to exactly that would spell out each client's sign.
+    """
     clipped = 0
     for part, threshold in zip(layout.slices, thresholds, strict=True):
         kept = update[part].clip(-threshold, threshold)
         count = np.count_nonzero(is_clipped := kept != update[part])
-        if at_random and count:
-            kept[is_clipped] *= private_random(count, np.dtype("<u4")) * 2.0**-32
+        if count:
+            kept[is_clipped] *= keystream(Secret(key).derive("tensor", part.start), count, np.dtype("<u4")) * 2.0**-32
         clipped += count
         residual[part] += update[part] - kept
         update[part] = kept

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from federatedml.encoding import Arrays, Statistics, Step, Totals, Update
+from federatedml.encoding import Arrays, Statistics, Step, Totals, Update, key_from
 from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.client.door import Door, Origin, Sum, Values, Vector
 from federatedml.framework.protocol import Phase
@@ -52,6 +52,10 @@ class RoundSums:
     def secret_order(self) -> Array:
         return self._door.secret_order()
 
+    def private_key(self, purpose: str, update: Update) -> bytes:
+        context = f"{purpose} {self.round_index} {self.client} {self._trained.loss!r}"
+        return key_from(update.values, update.measure(), context)
+
     def agree(self, statistics: Statistics, positions: Places | None) -> Totals:
         if not self._door.has(Phase.RANGES):
             return {}
@@ -67,8 +71,7 @@ class RoundSums:
 
     def add_up(self, update: Update, ranges: Array) -> None:
         door, trained, coding = self._door, self._trained, self._door.plan.coding
-        seed = None if door.plan.protection.pairwise else [self.round_index, self.client]
-        codec = update.codec or coding.codec(update.layout, ranges, self.weight, seed)
+        codec = update.codec or coding.codec(update.layout, ranges, self.weight, self.private_key("dither", update))
         self._passes_left -= 1
         buffers = self._untrained.to_average(None if self._passes_left else self._agreed, self.weight / self.share)
         loss = {} if trained.loss is None else {"loss": trained.loss * self.weight}

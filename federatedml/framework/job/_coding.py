@@ -43,7 +43,7 @@ class Coding:
 
     def __init__(self, terms: Terms, clients: int, protection: Protection) -> None:
         settings, self.layout = terms.settings, Layout(terms.tensors)
-        self.format = _format(settings, self.layout, (terms.resumes_after or 0) + 1, protection.pairwise)
+        self.format = _format(settings, self.layout, (terms.resumes_after or 0) + 1)
         if (settings.outer_lr, settings.outer_momentum) != (1, 0):
             self.format = Outer(self.format, settings.outer_lr, settings.outer_momentum)
         self.bits, self.grid = settings.bits, FINEST_GRID  # the grid has so many steps in one `clip` of `privacy`
@@ -66,10 +66,10 @@ class Coding:
             return Masking.NONE
         return adaptive_choice if self._settings.masking == "adaptive" else Masking[self._settings.masking.upper()]
 
-    def codec(self, layout: Layout, ranges: Array, weight: float, seed: list[int] | None) -> Codec:
+    def codec(self, layout: Layout, ranges: Array, weight: float, dither_key: bytes) -> Codec:
         if not self._scheme.encrypts:
             return Unquantized(weight)
-        return Quantizer(layout, ranges, weight, self.bits, self._clients, seed)
+        return Quantizer(layout, ranges, weight, self.bits, self._clients, dither_key)
 
     def spans(
         self, round_index: int, masking: Masking, positions: Mapping[int, Places] | None = None, upload: int = 0
@@ -107,13 +107,13 @@ class Coding:
             )
 
 
-def _format(settings: Settings, layout: Layout, first_round: int, pairwise: bool) -> Format:
+def _format(settings: Settings, layout: Layout, first_round: int) -> Format:
     """The format that the settings ask for, from its last stage to its first."""
     if settings.rank and has_matrices(layout, settings.rank):
         return Feedback(LowRank(layout, settings.rank))
     chosen: Format = BySenders(layout) if settings.sparse and settings.normalize == "senders" else Dense(layout)
     if settings.clipping == "aciq":
-        chosen = Aciq(chosen, settings.bits, first_round, is_wary=pairwise)
+        chosen = Aciq(chosen, settings.bits, first_round)
     if settings.sparse:
         chosen = TopK(chosen, settings.percent)
     return chosen if isinstance(chosen, Dense) else Feedback(chosen)

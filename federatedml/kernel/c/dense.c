@@ -5,21 +5,13 @@
 
 /* ---- One tile, to and from floats and into its tag. `at` is a multiple of ROW. ---- */
 
-/* A dither has ROW values, which repeat, or one for every value. `tile` has those of this tile as floats. */
-typedef struct { const u16 *values; size length; float tile[ROW]; } dithering;
-
-INLINE void dither_tile(dithering *d, size at, size n) {
-    EACH(i, n) d->tile[i] = ((float)d->values[at + i] + 0.5f) * 0x1p-16f;
-}
-
-INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, dithering *d, i32 *restrict tile) {
-    if (!at || d->length != ROW) dither_tile(d, at, n);
-    const float *restrict dither = d->tile;
+INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size n, const u16 *restrict dither,
+                          i32 *restrict tile) {
     for (size from = 0, to; from < n; from = to) {
         to = segment_stop(s, at + from, at + n) - at;
         float scale = s->factors[s->next];
         for (size i = from; i < to; i++) {
-            tile[i] = (int32_t)__builtin_floorf(values[at + i] * scale + dither[i]);
+            tile[i] = (int32_t)__builtin_floorf(values[at + i] * scale + ((float)dither[at + i] + 0.5f) * 0x1p-16f);
         }
     }
 }
@@ -75,8 +67,8 @@ static void run_grid(const f64 *ranges, size count, double levels, double weight
     EACH(s, count) steps[s] = ranges[s] / levels, out[s] = ranges[s] > 0 ? (float)(weight / steps[s]) : 0;
 }
 
-VECTORIZED static void run_quantize(const f32 *values, size count, segments s, dithering dither, i32 *out) {
-    TILES(at, n, count) quantize_tile(values, &s, at, n, &dither, out + at);
+VECTORIZED static void run_quantize(const f32 *values, size count, segments s, const u16 *dither, i32 *out) {
+    TILES(at, n, count) quantize_tile(values, &s, at, n, dither, out + at);
 }
 
 VECTORIZED static void run_dequantize(const i32 *values, size count, segments s, f32 *out) {
@@ -128,12 +120,11 @@ VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, const mas
 }
 
 /* Floats to wire bytes in one pass: round, tag, mask, pack. */
-VECTORIZED static void run_seal(fused f, segments s, dithering dither) {
+VECTORIZED static void run_seal(fused f, segments s, const u16 *dither) {
     TILE(tile) = {0};
-    int bits = f.bits, repeats = dither.length == ROW;
-    if (repeats) dither_tile(&dither, 0, ROW);
-    TILES_FROM(repeats ? weave(&f, &s, dither.tile) : 0, at, n, f.length) {
-        quantize_tile(f.floats, &s, at, n, &dither, (i32 *)tile);
+    int bits = f.bits;
+    TILES_FROM(weave(&f, &s, dither), at, n, f.length) {
+        quantize_tile(f.floats, &s, at, n, dither, (i32 *)tile);
         if (f.weights) sum_tile((i32 *)tile, at, n, f.weights, f.sums);
         add_masks(f.masks, at, n, tile, AFTER(f.floats), PLANE(f.packed));
         pack_tile(tile, n, bits, f.length, at, f.packed);
@@ -172,10 +163,6 @@ static int segments_fit(const Py_buffer *ends, size count, const Py_buffer *valu
     return last == values->len / 4;
 }
 
-static int dither_fits(const Py_buffer *dither, const Py_buffer *values) {
-    return dither->len == 2 * ROW || 2 * dither->len == values->len;
-}
-
 static int sums_fit(const Py_buffer *weights, const Py_buffer *sums, size length) {
     return weights->len == 8 * ROW && sums->len == 16 * ((length + ROW - 1) / ROW);
 }
@@ -188,7 +175,6 @@ static int fused_fits(const Py_buffer *b, int bits) {
 
 #define SEGMENTS ((segments){b[1].buf, b[2].buf, 0})
 #define FUSED ((fused){b[0].buf, b[5].buf, b[0].len / 4, bits, &m, b[3].buf, b[4].buf})
-#define DITHER(buffer) ((dithering){.values = (buffer).buf, .length = (buffer).len / 2})
 
 FUNCTION(largest_magnitudes) {
     Py_buffer b[3];
@@ -209,8 +195,8 @@ FUNCTION(grid) {
 FUNCTION(quantize) {
     Py_buffer b[5];
     PARSE("y*y*y*y*w*", &b[0], &b[1], &b[2], &b[3], &b[4]);
-    RUN_IF(segments_fit(&b[1], b[2].len / 4, &b[0]) && dither_fits(&b[3], &b[0]) && b[4].len == b[0].len,
-           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, DITHER(b[3]), b[4].buf));
+    RUN_IF(segments_fit(&b[1], b[2].len / 4, &b[0]) && 2 * b[3].len == b[0].len && b[4].len == b[0].len,
+           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, b[3].buf, b[4].buf));
 }
 
 FUNCTION(dequantize) {
@@ -269,7 +255,7 @@ FUNCTION(seal_floats) {
     masks m;
     int bits;
     PARSE("y*y*y*y*z*w*" MASKS "iw*", &b[0], &b[1], &b[2], &b[6], &b[3], &b[4], INTO(m), &bits, &b[5]);
-    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && dither_fits(&b[6], &b[0]), run_seal(FUSED, SEGMENTS, DITHER(b[6])));
+    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && 2 * b[6].len == b[0].len, run_seal(FUSED, SEGMENTS, b[6].buf));
 }
 
 FUNCTION(open_floats) {

@@ -80,8 +80,8 @@ INLINE size segment_stop(segments *s, size at, size limit) {
 /* Floats and their packed form, of which a loop reads one and writes the other. There may be no `weights`. */
 typedef struct { f32 *floats; u8 *packed; size length; int bits; const masks *masks; const i32 *weights; i64 *sums; } fused;
 
-/* Seals the first values with a tile of `dither`, or opens them with none. Returns how many, which may be 0. */
-size weave(const fused *f, segments *s, const float *dither);
+/* Seals the first values with a `dither` for each, or opens them with none. Returns how many, which may be 0. */
+size weave(const fused *f, segments *s, const u16 *dither);
 
 /* ---- Python ---- */
 

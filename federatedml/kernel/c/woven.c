@@ -15,7 +15,8 @@ typedef struct { __m128i first_tile[2][ROW / 4], change[2]; } head_start; /* for
 
 typedef struct {
     f32 *floats;
-    const float *factors, *dither;
+    const float *factors;
+    const u16 *dither;
     size wrap; /* is 0 if each step has the same factors */
     const i32 *weights;
     uint32_t *tile, *sealed; /* `tile` has this tile's masks, and gets the next one's */
@@ -30,7 +31,8 @@ AVX2 INLINE __m256 factors_of(const job *j, size first, size i) {
 /* Round, tag and mask the eight values from `i` on. */
 AVX2 INLINE void seal_eight(job *j, int Py_UNUSED(bits), size first, size i) {
     __m256 scaled = _mm256_loadu_ps((float *)j->floats + i) * factors_of(j, first, i);
-    __m256i value = _mm256_cvttps_epi32(_mm256_floor_ps(scaled + _mm256_loadu_ps(j->dither + i)));
+    __m256 dither = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)(j->dither + i))));
+    __m256i value = _mm256_cvttps_epi32(_mm256_floor_ps(scaled + (dither + 0.5f) * 0x1p-16f));
     if (j->weights) add_products(value, j->weights + i, j->totals);
     STORE(j->sealed + i, _mm256_add_epi32(value, LOAD(j->tile + i)));
 }
@@ -96,7 +98,7 @@ AVX2 INLINE size fill_factors(segments *s, size at, float *factors) {
     return n - STEP;
 }
 
-AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither) {
+AES_AVX2 static size run_woven(const fused *f, segments *s, const u16 *dither) {
     typedef void loop(const schedule *, const head_start *, job *, int);
     loop *const loops[2][3] = {{open_128, open_256, open_512}, {seal_128, seal_256, seal_512}};
     const schedule *keys = f->masks->schedules;
@@ -110,7 +112,7 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither)
     for (; at + ROW <= f->length; at += ROW) {
         uintptr_t next_packed = WIDEST_PLANE(f->packed, f->bits, at + ROW);
         size wrap = fill_factors(s, at, factors);
-        job j = {f->floats + at, factors, dither, wrap, f->weights, tile, sealed, next_packed, {{0}}};
+        job j = {f->floats + at, factors, dither ? dither + at : NULL, wrap, f->weights, tile, sealed, next_packed, {{0}}};
         EACH(k, 2) head.change[k] = after_two_rounds(keys + k, block + (at + ROW) / 4) ^ head.first_tile[k][0];
         if (!dither) unpack_avx2(f->packed, f->bits, f->length, at, tile);
         loops[dither != NULL][aes_width / 256](keys, &head, &j, f->bits);
@@ -121,7 +123,7 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const float *dither)
     return at;
 }
 
-size weave(const fused *f, segments *s, const float *dither) {
+size weave(const fused *f, segments *s, const u16 *dither) {
     const masks *m = f->masks;
     int is_usual = m->count == 2 && m->added == 1 && !m->ready.buf && f->bits < 32 && f->length >= ROW;
     int has_head_start = m->start % ROW == 0 && (m->start + f->length) / 4 < 1ll << 40;

@@ -15,7 +15,7 @@ import numpy as np
 
 from federatedml.kernel.reference.masks import Array, Masks, sum_masks
 
-ROW = 1024  # values that share one pass over the dither, and one pair of tag sums
+ROW = 1024  # values that share one pair of tag sums
 BLOCK = 1 << 16  # values whose temporaries fit in a core's own cache
 
 
@@ -47,13 +47,10 @@ def grid(ranges: Array, levels: float, weight: float, steps: Array, out: Array) 
 
 
 def quantize(values: Array, ends: Array, scales: Array, dither: Array, out: Array) -> None:
-    """floor(value * scale + a fraction), from a 16-bit dither that repeats every ROW values, or covers them all."""
+    """floor(value * scale + a fraction), from a 16-bit dither for each value."""
     for block, scale in _scales_by_block(ends, scales):
-        fractions = ((dither if len(dither) == ROW else dither[block]).astype(scale.dtype) + 0.5) * 2.0**-16
         scale *= values[block]
-        whole = len(scale) - len(scale) % len(fractions)
-        scale[:whole].reshape(-1, len(fractions))[:] += fractions
-        scale[whole:] += fractions[: len(scale) - whole]
+        scale += (dither[block].astype(scale.dtype) + 0.5) * 2.0**-16
         out[block] = np.floor(scale, out=scale)
 
 

@@ -1,4 +1,4 @@
-"""Ways in which the first release leaked. Each attack works with its defence taken out, and not otherwise."""
+"""What the sum of the updates could show. Each attack works with its defence taken out, and not otherwise."""
 
 import itertools
 from collections import Counter
@@ -6,20 +6,17 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from federatedml.encoding import Quantizer, Tensor, WideCode, _exact
+from federatedml.encoding import Tensor, WideCode, _exact
 from federatedml.encoding.formats import _aciq
-from federatedml.encoding.quantize import seeded_dither
 from federatedml.framework.arbiter import _coordinator
 from federatedml.framework.client.door import _key_exchange
 from federatedml.framework.client.door._transcript import Transcript
 from federatedml.framework.client.door.keyring import Keyring, SumCipher
 from federatedml.framework.job import ARBITER
-from federatedml.framework.job._coding import Coding
 from federatedml.framework.wire import Total, Weights
-from federatedml.kernel import ROW
 from federatedml.secureprotol.span import Stream
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import TENSORS, _this, federate, gaussian, step_of
+from tests.framework.memory import TENSORS, federate, gaussian, step_of
 
 VICTIM, SEGMENT = 0, slice(4096)
 defended = pytest.mark.parametrize("is_defended", [False, True], ids=["undefended", "now"])
@@ -104,30 +101,6 @@ def test_anything_else_that_differs_for_one_client_keeps_every_sum_closed(figure
 
 
 @defended
-def test_one_huge_range_for_everyone(is_defended, monkeypatch):
-    size, honest = 200 * ROW, (0, 2, 3, 4, 5)
-
-    def seeded(coding, layout, ranges, weight, seed):
-        return Quantizer(layout, ranges, weight, coding.bits, 6, [1, _this.me])
-
-    def cheat(coalition, sender, receiver, message):
-        is_opening = step_of(message) == (Total, Stream.RANGES, 1)
-        return coalition.forged(receiver, message, ranges=3e4, samples=600) if is_opening else None
-
-    if not is_defended:
-        monkeypatch.setattr(Coding, "codec", seeded)
-    coalition, job = Coalition(monkeypatch, cheat), {"tensors": [Tensor("w", (size,))], "samples": [100] * 6}
-    run = federate(6, 1, update=lambda j, i: gaussian(j, i, size), intercept=coalition, pairwise=True, **job)
-    rounded_up = np.flatnonzero(coalition.opened(1)[honest] > 0)
-    dithers = [seeded_dither([1, client]) for client in honest]
-    named = np.argmax(dithers, axis=0)[rounded_up % ROW]
-    signs_right = np.mean(np.array([run.sent[client][1] for client in honest])[named, rounded_up] > 0)
-    columns = len(set(rounded_up % ROW))  # a private dither that repeated would still group a client's values
-    assert len(rounded_up) > 1000
-    assert (signs_right < 0.7 and columns > 600) if is_defended else (signs_right > 0.95 and columns < 300)
-
-
-@defended
 def test_a_step_counter_beside_the_sum_of_samples(is_defended, monkeypatch):
     samples, batch, seen = [1200, 2381, 1777], 32, []
 
@@ -185,7 +158,8 @@ def test_a_client_sees_no_digits_but_random_ones(args, is_defended, monkeypatch)
 
 
 @defended
-def test_one_tiny_threshold_for_everyone(is_defended, monkeypatch):
+@pytest.mark.parametrize("pairwise", [False, True])
+def test_one_tiny_threshold_for_everyone(pairwise, is_defended, monkeypatch):
     """Where all values are clipped, their sum is a subset sum of the weights."""
 
     def cheat(coalition, sender, receiver, message):
@@ -196,9 +170,9 @@ def test_one_tiny_threshold_for_everyone(is_defended, monkeypatch):
         )
 
     if not is_defended:
-        monkeypatch.setattr(_aciq, "private_random", lambda count, lane: np.full(count, 2**32 - 1))
+        monkeypatch.setattr(_aciq, "keystream", lambda key, count, lane: np.full(count, 2**32 - 1))
     coalition = Coalition(monkeypatch, cheat)
-    run = federate(5, 2, intercept=coalition, pairwise=True, clipping="aciq")
+    run = federate(5, 2, intercept=coalition, pairwise=pairwise, clipping="aciq")
     total = max((values for who, values in coalition.readings(2) if len(who) == 4), key=len)
     assert np.corrcoef(total, run.sent[VICTIM][2])[0, 1] > 0.1  # the sum did open
     levels = len(np.unique(total // 64))
