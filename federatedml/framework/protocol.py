@@ -62,7 +62,7 @@ class IfSilent(enum.Enum):
 
     FAIL = "fail"
     GO_ON = "go on"  # if enough are left
-    REPEAT = "repeat"  # the round, among fewer
+    REPEAT = "repeat"  # the round, among fewer, unless one of its uploads has been summed
     GIVE_UP = "give up"  # the round, which changes nothing
     SKIP = "skip"  # this sum, and the round stands
 
@@ -148,7 +148,8 @@ class StateMachine:
         # If everyone is needed, the arbiter adds one piece while the clients encrypt the next. Otherwise it
         # waits for whole uploads, so that a client that dies midway cannot spoil a sum.
         self.is_pipelined = self._if_silent_in(Phase.UPLOAD) is FAIL
-        self.can_give_up = self._if_silent_in(Phase.UPLOAD) is GIVE_UP
+        repeats_in_part = self._if_silent_in(Phase.UPLOAD) is REPEAT and len(plan.coding.format.passes) > 1
+        self.can_give_up = self._if_silent_in(Phase.UPLOAD) is GIVE_UP or repeats_in_part
         # Where a round or its score can be called off, the arbiter could tell only some clients so.
         can_skip = self._if_silent_in(Phase.VALIDATION) is SKIP and plan.settings.needs_validation
         self.takes_majority = self.can_give_up or can_skip
@@ -159,7 +160,9 @@ class StateMachine:
 
     @property
     def if_silent(self) -> IfSilent:
-        return self._if_silent_in(self.phase) or FAIL
+        outcome = self._if_silent_in(self.phase) or FAIL
+        # Once one of a round's uploads has been summed, a second sum of it among fewer would show the difference.
+        return GIVE_UP if outcome is REPEAT and self.upload % self._uploads else outcome
 
     @property
     def call_off(self) -> type | None:
