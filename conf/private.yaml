@@ -1,4 +1,5 @@
-# conf/train.yaml, with differential privacy for each row. The sites share the noise: see docs/privacy.md.
+# conf/train.yaml, with differential privacy for each row.
+# If every site pins the others' keys, the noise is distributed among them: see docs/privacy.md.
 #   flashe check conf/private.yaml --rows 150
 schema_version: 2.2.0
 dag:
@@ -26,7 +27,7 @@ dag:
           task_type: binary
           fed_args_conf:
             aggregator: flashe
-            aggregate_strategy: steps  # with a round after every step, the sites can share the noise
+            aggregate_strategy: steps  # with a round after every step, the noise can be distributed
             aggregate_freq: 1
             aggregator_args:
               privacy: {epsilon: 3, delta: 1.0e-5, clip: 1.0}

@@ -18,7 +18,7 @@ from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
 from federatedml.bench.timing import aes_floor, spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
-from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings
+from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings, Site
 from federatedml.framework.wire import Link, ReliableChannel
 from federatedml.heap import return_freed_memory
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
@@ -175,7 +175,7 @@ def _step(
     ours: Any = (
         AggregatorServer(ctx, link)
         if party == ARBITER
-        else AggregatorClient(ctx, link, Ranks(), settings, rounds, TorchModel(model), 100)
+        else AggregatorClient(ctx, link, Ranks(), settings, rounds, TorchModel(model), 100, Site())
     )
 
     def step(index: int) -> None:

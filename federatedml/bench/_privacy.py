@@ -1,4 +1,4 @@
-"""What sharing the noise is worth: ten sites on real FATE beside one curator with Opacus, on Fashion-MNIST.
+"""What distributed noise is worth: ten sites on real FATE beside one curator with Opacus, on Fashion-MNIST.
 
 The model and its settings are those of Tramer and Boneh (ftramer/Handcrafted-DP), for fewer epochs.
 """

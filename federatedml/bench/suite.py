@@ -22,11 +22,12 @@ from federatedml.secureprotol.schemes import SCHEMES
 
 Section = dict[str, Any]
 
+_PAPERS = {"pairwise": False}
 _FAST: dict[str, Contender] = {
     "flashe (the defaults: precomputed, verified)": ("flashe", {}),
-    "flashe, precomputed, unverified": ("flashe", {"verify": False}),
-    "flashe, not precomputed, verified": ("flashe", {"precompute": False}),
-    "flashe, not precomputed, unverified": ("flashe", {"precompute": False, "verify": False}),
+    "flashe, precomputed, unverified": ("flashe", {**_PAPERS, "verify": False}),
+    "flashe, not precomputed, verified": ("flashe", {**_PAPERS, "precompute": False}),
+    "flashe, not precomputed, unverified": ("flashe", {**_PAPERS, "precompute": False, "verify": False}),
     "flashe, pairwise masks": ("flashe", {"precompute": False, "pairwise": True}),
     "plain": ("plain", {}),
 }
@@ -63,11 +64,12 @@ def schemes(options: Options) -> tuple[Section, Table]:
     size, clients, few = options.parameters, options.clients, min(options.repeats, 7)
     benches: dict[str, Workbench | CipherAlone] = {name: Workbench(*_FAST[name], size, clients) for name in _FAST}
     if aes_path():
-        benches["flashe, held to AES-NI"] = OnAesNi("flashe", {"precompute": False}, size, clients)
+        benches["flashe, held to AES-NI"] = OnAesNi("flashe", {**_PAPERS, "precompute": False}, size, clients)
     figures = race({**benches, "FlasheEncrypt alone": CipherAlone(size, clients)}, options.repeats, size)
     floor, sample = figures.pop("floor"), min(size, _SLOW_SAMPLE)
     figures["FATE secure_aggregate"] = stock_fate(size, clients, few)
     notes = [f"The AES floor is {spread_text(floor)}. {_SPREAD}"]
+    notes.append("The defaults have pairwise masks. The rows that do not name either have pairwise: false.")
     if options.flower_python:
         result = flower(options.flower_python, size, clients, few)
         figures[f"Flower {result['version']} SecAgg+"] = result
@@ -101,6 +103,7 @@ def schemes(options: Options) -> tuple[Section, Table]:
 def federation(options: Options) -> tuple[Section, Table]:
     contenders: dict[str, Contender] = {
         "flashe": ("flashe", {}),
+        "flashe, pairwise: false": ("flashe", _PAPERS),
         "plain": ("plain", {}),
         "FATE secure_aggregate": ("secure_aggregate", {}),
         "flashe, top 10%, not precomputed": ("flashe", {"top_percent": 10, "precompute": False}),
@@ -147,7 +150,7 @@ def memory(options: Options) -> tuple[Section, Table]:
 
 
 def scaling(options: Options) -> tuple[Section, Table]:
-    size, clients, args = options.parameters, options.clients, {"precompute": False}
+    size, clients, args = options.parameters, options.clients, {**_PAPERS, "precompute": False}
     figures: Section = {}
     for factor, many, repeats in ((1, clients, options.repeats), (1, 10 * clients, options.repeats), (100, clients, 3)):
         # A sum of neighbours takes two masks however many they are, so the largest model makes do with two.
@@ -167,7 +170,7 @@ def scaling(options: Options) -> tuple[Section, Table]:
         for name, row in figures.items()
     ]
     columns = ["Size", "Floats to wire", "Wire to floats", "Both, a parameter", "x first row"]
-    return figures, Table("Scaling on one thread: verified, not precomputed", columns, rows)
+    return figures, Table("Scaling on one thread: verified, not precomputed, pairwise: false", columns, rows)
 
 
 def link(options: Options) -> tuple[Section, Table]:

@@ -30,6 +30,8 @@ def show_run(simulator: "Simulator") -> None:
         screen.print(note)
     if plan.settings.privacy:
         screen.print(f"Privacy: {plan.protection.noise_advice}")
+    if plan.protection.distributes_noise:
+        screen.print("Keys are pinned here. Real sites must pin theirs too, or each adds local noise")
     if plan.settings.needs_validation:
         screen.print("Validation: each client sets a tenth of its rows aside")
     if simulation.drops:
@@ -69,6 +71,7 @@ def show_run(simulator: "Simulator") -> None:
         "Upload": f"{per_parameter:.2f} bytes a parameter in each round",
         "Encryption": f"{report['encryption_share']:.2%} of a client's time",
         **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
+        "Collusion": f"pairwise masks are {'on' if plan.protection.pairwise else 'off'}",
         "Link": report["link"],
         "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients{own}",
         "Saved": f"report.json, report.html, {job_file_in(out).name} and pytorch_model.bin in {out}",

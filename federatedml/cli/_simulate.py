@@ -35,7 +35,7 @@ class _Command(click.Command):
 @click.option("--scheme", metavar="NAME", help="flashe (the default), paillier, fv, ckks or plain.")
 @click.option("--clients", type=click.IntRange(2, 1024), help="Default: 5 for digits, 10 for the others.")
 @click.option("--rounds", type=_COUNT, help="Default: 20, or the job's own.")
-@click.option("--every-step", is_flag=True, help="A round follows each step, as sharing privacy's noise needs.")
+@click.option("--every-step", is_flag=True, help="A round follows each step, as distributed noise needs.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), help="Seeds the split and the training, never a key.")
 @click.option("--set", "pairs", multiple=True, metavar="KEY=VALUE ...", help="Keys of aggregator_args, such as bits=8.")
 @click.option("--out", type=_PATH, metavar="DIR", help="For the report and the model. Default: a new folder in runs/.")

@@ -13,6 +13,7 @@ from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
 from federatedml.framework.job import (
     STOCK_AGGREGATORS,
+    Floors,
     Parties,
     Party,
     Plan,
@@ -20,7 +21,6 @@ from federatedml.framework.job import (
     Site,
     Terms,
     require_same_settings,
-    review,
 )
 from federatedml.nn.conf import RunnerConf, conf_of
 from federatedml.nn.model import TorchModel
@@ -28,6 +28,7 @@ from federatedml.nn.model import TorchModel
 _LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
 _LLM_STOCK_CLASS = "Seq2SeqRunner"
 _STOCK_CLASS = "DefaultRunner"
+_ANY_MODEL = (Tensor("weight", (1,)),)  # what protects a job does not depend on its model
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,15 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
             return Finding(
                 "FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False
             )
-        Site.find().permit(settings)
-        protection = review(settings, parties)
+        site = Site.find()
+        site.permit(settings)
+        keys = site.trusted_keys or settings.identities
+        plan = Plan(Terms(settings, 1, _ANY_MODEL), parties, is_pinned=bool(keys))
+        Floors(site, plan, keys)
+        protection = plan.protection
+        if protection.distributes_noise:
+            in_job = {client.party_id: keys.get(client.party_id, client.party_id) for client in parties.clients}
+            site.permit_distributed_noise(settings.most_colluders, in_job)
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         if settings.metric == "accuracy" and clients[parties.clients[0]].task_type == "regression":
@@ -75,11 +83,13 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
             terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
             facts.append(f"{Plan(_common_terms(terms), parties).coding.layout.size:,} parameters")
         privacy = [protection.noise_advice] if settings.privacy else []
+        if protection.distributes_noise and not settings.identities:
+            privacy.append("that holds if the other sites pin keys too. Otherwise each adds local noise")
         for count in rows if settings.privacy else ():
             noise, steps = clients[parties.clients[0]].planned_noise(count)
             share = f", of which each site adds {noise / protection.sharing_noise**0.5:.3f}"
             privacy.append(f"with {count:,} rows a site: {steps:,} steps, and noise of {noise:.3f} times clip{share}")
-    return Finding(", ".join(facts), list(dict.fromkeys([*protection.warnings, *warnings])), privacy=privacy)
+    return Finding(", ".join(facts), list(dict.fromkeys([*protection.all_warnings, *warnings])), privacy=privacy)
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:

@@ -11,6 +11,7 @@ from fate.components.core import Role
 
 from federatedml.deploy.links import Network
 from federatedml.deploy.processes import Emit
+from federatedml.framework.job import Site
 from federatedml.framework.wire import Channel, Engine
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.runner import SecureRunner
@@ -35,12 +36,22 @@ def run_arbiter(ctx: Context, conf: Conf, network: Network, emit: Emit) -> None:
 
 
 def run_client(
-    ctx: Context, client: int, conf: Conf, data: tuple[Any, Any, Any], network: Network, folder: Path, emit: Emit
+    ctx: Context,
+    client: int,
+    conf: Conf,
+    data: tuple[Any, Any, Any],
+    network: Network,
+    site: Site,
+    folder: Path,
+    emit: Emit,
 ) -> str:
     """`data` is for training, validation and the score. Returns a digest of the final model."""
     train, validation, test = data
 
     class Trainer(SecureFedAVGClient):
+        def _find_site(self) -> Site:
+            return site
+
         def _route(self, channel: Channel) -> Channel:
             return network.clients_messages(channel)
 

@@ -20,10 +20,11 @@ from federatedml.deploy.links import Network
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.errors import ConfigError, FlasheError
-from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Terms
+from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Site, Terms
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import refuse_uncovered
+from federatedml.secureprotol.identity import Identity
 from federatedml.workloads.workload import Conf, Workload, sample, score, split_off_validation
 
 REPORT_VERSION = 1
@@ -69,7 +70,8 @@ class Simulator:
         settings = conf.planned_settings() or Settings.parse(conf.fed_args.aggregator)
         if settings.privacy:
             refuse_uncovered(self._model, conf.rehearsed_arguments())
-        self.plan = Plan(Terms(settings, rounds, TorchModel(self._model, settings.local_tensors).tensors), parties)
+        terms = Terms(settings, rounds, TorchModel(self._model, settings.local_tensors).tensors)
+        self.plan = Plan(terms, parties, is_pinned=True)
         self.plan.coding.require_room(copies=2 * self.plan.clients)
         for client, round_index in simulation.drops:
             if not (0 <= client < self.plan.clients and 1 <= round_index <= rounds):
@@ -97,8 +99,9 @@ class Simulator:
         silence = 2 * plan.settings.setup_timeout + 6 * plan.settings.round_timeout
         federation = Federation(plan.parties, out / "logs", silence, plan.clients - plan.min_clients)
         with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
+            site = _pinned_site(plan, Path(scratch))
             try:
-                digests = federation.run(lambda *party: self._main(Path(scratch), *party), on_event)
+                digests = federation.run(lambda *party: self._main(site, Path(scratch), *party), on_event)
             except FlasheError:
                 if saved := sorted(Path(scratch).glob(f"*/{_MODEL_FILE}")):
                     shutil.copyfile(saved[0], out / "last_good_model.bin")
@@ -114,7 +117,7 @@ class Simulator:
         write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation), plan.settings.needs_validation)
         return report
 
-    def _main(self, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
+    def _main(self, site: Site, scratch: Path, ctx: Context, party: int, emit: Emit) -> str | None:
         simulation, workload, limit = self.simulation, self.simulation.workload, self.simulation.rows_scored
         missed = {round_index for who, round_index in simulation.drops if who == party}
         with closing(Network(simulation.bandwidth, simulation.latency, missed)) as network:
@@ -125,7 +128,7 @@ class Simulator:
             shard = workload.shards[party]
             train, validation = split_off_validation(shard) if self.plan.settings.needs_validation else (shard, None)
             data = train, validation, test
-            return run_client(ctx, party, self._conf, data, network, scratch / str(party), emit)
+            return run_client(ctx, party, self._conf, data, network, site, scratch / str(party), emit)
 
     def _in_label_units(self, scores: Conf) -> Conf:
         if "rmse" not in scores:
@@ -133,8 +136,8 @@ class Simulator:
         return {**scores, "rmse": scores["rmse"] * self.simulation.workload.inputs.get("label_scale", 1)}
 
     def _privacy(self, rows: list[Conf]) -> Conf:
-        budget, is_shared = self.plan.settings.privacy or {}, self.plan.protection.distributes_noise
-        return {**budget, "epsilon_spent": max(row["epsilon"] for row in rows), "noise_shared": is_shared}
+        budget, is_distributed = self.plan.settings.privacy or {}, self.plan.protection.distributes_noise
+        return {**budget, "epsilon_spent": max(row["epsilon"] for row in rows), "noise_shared": is_distributed}
 
     def _report(self, rows: list[Conf], digests: dict[int, str], seconds: float) -> Conf:
         simulation, plan = self.simulation, self.plan
@@ -159,6 +162,16 @@ class Simulator:
             **({"privacy": self._privacy(rows)} if plan.settings.privacy else {}),
             "rounds": rows,
         }
+
+
+def _pinned_site(plan: Plan, scratch: Path) -> Site:
+    """This machine's settings. Unless those or the job pin keys, each party gets one for this run."""
+    site = Site.find()
+    if site.trusted_keys or plan.settings.identities:
+        return site
+    party_ids = {client.party_id for client in plan.parties.clients}
+    keys = {party_id: Identity.create(scratch / f"{party_id}.key").public for party_id in party_ids}
+    return replace(site, path=site.path or scratch, private_key=str(scratch / "{party_id}.key"), trusted_keys=keys)
 
 
 def _link_text(simulation: Simulation) -> str:

@@ -32,6 +32,7 @@ class Board:
         logger.info("set-up took %s, for %s. %s", size_text(setup_bytes), sent, protections)
         self._rows: list[dict[str, Any]] = []
         self._notes: dict[str, Any] = {}
+        self.note(**{f"open_to_{name}": text for name, text in plan.protection.exposures.items()})
         if plan.settings.privacy:
             self.note(noise_shared="yes" if plan.protection.distributes_noise else "no")
         self._given_up = 0

@@ -37,6 +37,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         rounds: int,
         model: TorchModel,
         samples: int,
+        site: Site,
         resume: Resume | None = None,
         hooks: TrainerHooks | None = None,
     ) -> None:
@@ -46,7 +47,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
 
         def start() -> list[str]:
             self._link = cast(Link, link)
-            self._executor = start_client(self._link, settings, rounds, self.model, samples, Site.find(), resume, hooks)
+            self._executor = start_client(self._link, settings, rounds, self.model, samples, site, resume, hooks)
             self._board = Board(ctx, self._executor.plan, self._link.bytes_moved, self._executor.is_pinned)
             return list(self._executor.replaced)
 

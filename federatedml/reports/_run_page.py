@@ -42,7 +42,7 @@ def write_run_page(report: dict[str, Any], path: Path) -> None:
 
 
 def privacy_text(privacy: dict[str, Any]) -> str:
-    mode = "shared among the sites" if privacy["noise_shared"] else "whole at each site"
+    mode = "distributed among the sites" if privacy["noise_shared"] else "local to each site"
     return f"epsilon {privacy['epsilon_spent']:.3f} spent at delta {privacy['delta']:g}, with the noise {mode}"
 
 

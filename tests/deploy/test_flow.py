@@ -179,7 +179,8 @@ def test_metrics_keep_boards_contract(flow, role, party_id):
     assert rounds[-1]["bytes_up"] == sum(row["bytes_up"] for row in rounds[:-1])
     assert summary["round_bytes"] == rounds[-1]["bytes_up"] + rounds[-1]["bytes_down"]
     assert summary["total_bytes"] > summary["round_bytes"] + summary["setup_bytes"] > summary["round_bytes"] + 4 * 193
-    assert {"verified": "yes", "pairwise": "no", "pinned": "no"}.items() <= summary.items()
+    assert {"verified": "yes", "pairwise": "yes", "pinned": "no"}.items() <= summary.items()
+    assert [key for key in summary if key.startswith("open_to")] == ["open_to_swapped_keys"]
 
 
 def test_the_key_is_nowhere_in_flows_home(flow):

@@ -3,13 +3,18 @@
 Time is simulated: it stands still while any party works, and jumps to the next deadline once all wait.
 """
 
+import atexit
 import copy
 import hashlib
+import json
+import shutil
+import tempfile
 import threading
 from collections import defaultdict, deque
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +23,7 @@ from federatedml.framework.arbiter import start_arbiter
 from federatedml.framework.client import Origin, Resume, Trained, TrainerHooks, agree_on_checkpoint, start_client
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
 from federatedml.framework.wire import Contribution, Link, Piece, Ready, Seed, Total, Wish, decode, encode
+from federatedml.secureprotol.identity import Identity
 
 TENSORS = (Tensor("w", (50, 100)), Tensor("b", (7,)))
 SIZE = 5007
@@ -152,6 +158,16 @@ def parties(clients, arbiter="1", job="job"):
     return Parties(job, tuple(listed), Party("arbiter", arbiter))
 
 
+@cache
+def pinned_site():
+    """One file for all, with a key for each of eight parties."""
+    folder = Path(tempfile.mkdtemp(prefix="flashe-"))
+    atexit.register(shutil.rmtree, folder)
+    keys = {str(party): Identity.create(folder / f"{party}.key").public for party in range(9999, 10007)}
+    (folder / "site.yaml").write_text(json.dumps({"private_key": "{party_id}.key", "trusted_keys": keys}))
+    return Site.load(folder / "site.yaml")
+
+
 def gaussian(client, round_index, size=SIZE):
     return np.random.default_rng([client, round_index]).normal(0, 0.01, size)
 
@@ -193,7 +209,7 @@ def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
     validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
-    **args,
+    pinned=False, **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
@@ -202,6 +218,7 @@ def federate(
     `fit(model, client, total_of)` takes two sums before round 1. `resume` lists the rounds that all have kept.
     """
     everyone, network = parties(clients, arbiter, job), Network(intercept)
+    pinned = pinned and pinned_site()
     run = Run(network, samples or [100 + 37 * client for client in range(clients)])
     args = {"setup_timeout": 60, "round_timeout": 60, **args}
 
@@ -212,7 +229,7 @@ def federate(
             model.weights[:] = start(me)
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
-        site = (sites or {}).get(me, Site())
+        site = (sites or {}).get(me, pinned or Site())
         hooks = TrainerHooks(partial(validate[me], model) if me in (validate or {}) else None)
         hooks = replace(hooks, fit=partial(fit, model, me)) if fit else hooks
         after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)

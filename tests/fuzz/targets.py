@@ -47,9 +47,9 @@ def message_seeds():
         Settings(),
         Settings.parse("fv", {"batch": False, "top_percent": 5, "warmup": [50], "ring_degree": 4096}),
     ]
-    hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"", 1) for each in settings]
+    hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"", 1, 0) for each in settings]
     others = [
-        m.Roster(0, (b"a", b"b"), (b"", b""), 0),
+        m.Roster(0, (b"a", b"b"), (b"", b""), 0, 1),
         m.Done(),
         m.End(1),
         m.Keys((b"k",)),

@@ -95,7 +95,12 @@ def test_the_usual_round_on_each_path(each_path, bits):
     for start in (0, ROW + 4, *(4 * 256**place - 2 * ROW for place in range(2, 8))):
         length = int(rng.choice([4 * ROW, rng.integers(3 * ROW, 9 * ROW)]))
         weights = rng.integers(0, 2**22, (2, ROW), np.int32) if rng.random() < 0.7 else None
-        given = *segmented(rng, length), rng.integers(0, 2**16, length, np.uint16), weights, Masks(rng.bytes(64), 1, start)
+        given = (
+            *segmented(rng, length),
+            rng.integers(0, 2**16, length, np.uint16),
+            weights,
+            Masks(rng.bytes(64), 1, start),
+        )
         assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 

@@ -119,7 +119,7 @@ def test_the_first_release_and_this_one_hear_each_other_and_say_that_they_differ
         return ctx.federation.pull_bytes("flashe_down_control", tag, arbiter)[0][:5]
 
     def arbiter(ctx):
-        with pytest.raises(PeerError, match="protocol version 1, and this party has 3: install one release"):
+        with pytest.raises(PeerError, match="protocol version 1, and this party has 4: install one release"):
             serve(ctx)
 
     assert run(tmp_path, old_client, 2, arbiter)[0] == b"FLMS\x03"

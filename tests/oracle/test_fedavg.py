@@ -20,7 +20,7 @@ torch.set_num_threads(1)  # as in the parties, which are also forked from here
 
 BATCH, RATE = 8, 0.1
 SIZES = [54, 28, 76]
-FORMATS = [{}, {}, {"bits": 4}, {"top_percent": 10}, {"clipping": "aciq"}, {"min_clients": 2}, {"pairwise": True}]
+FORMATS = [{}, {}, {"bits": 4}, {"top_percent": 10}, {"clipping": "aciq"}, {"min_clients": 2}, {"pairwise": False}]
 LENGTHS = [  # epochs, max_steps, whether rounds go by epoch, and how often
     (3, 0, True, 1),
     (5, 0, True, 2),

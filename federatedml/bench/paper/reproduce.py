@@ -27,6 +27,7 @@ Result = dict[str, Any]
 
 _VERSION = 1
 _LINK = 40e6
+_PAPERS_PROTOCOL = {"pairwise": False}
 _SPARSE = {"top_percent": 10}
 
 
@@ -191,14 +192,16 @@ class Study:
             for index, name in enumerate(variants)
         }
 
-    def _simulate(self, model: str, split: Split, **choices: Any) -> Result:
+    def _simulate(self, model: str, split: Split, args: Result, **choices: Any) -> Result:
+        choices["args"] = {**args, **_PAPERS_PROTOCOL}
         with tempfile.TemporaryDirectory(dir=self._out) as out:
             return Simulator(Simulation(example(model, self._folders[model], split), Path(out), **choices)).run()
 
 
 def _precomputation(model: str) -> Result:
     size = MODELS[model].parameters
-    return race({name: Workbench("flashe", {"precompute": name == "on"}, size, 10) for name in ("on", "off")}, 15, size)
+    args = {name: {"precompute": name == "on", **_PAPERS_PROTOCOL} for name in ("on", "off")}
+    return race({name: Workbench("flashe", args[name], size, 10) for name in args}, 15, size)
 
 
 def _write_json(path: Path, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""`privacy`, where sites share the noise: each adds its part to a sum of clipped gradients, and all step on the total.
+"""`privacy` with distributed noise: each site adds its share to a sum of clipped gradients, and all step on the total.
 
 Gradients and noise are whole numbers on a public grid, since a sum of floats can show what is under it.
 docs/privacy.md has the argument.
@@ -49,7 +49,7 @@ class DistributedNoise(Stage):
 
     def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         if (step := update.step) is None:
-            raise ConfigError("under privacy with shared noise, each round must follow one private step")
+            raise ConfigError("under privacy with distributed noise, each round must follow one private step")
         needs = np.where(np.arange(sums.clients) == sums.client, step.noise, 0)
         totals = sums.agree({"rows": step.rows, "noise": needs}, None)
         noise = totals["noise"].max()  # each site's rows are hidden by the others' noise too

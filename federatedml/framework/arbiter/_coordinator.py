@@ -1,6 +1,7 @@
 """The coordinator, on the arbiter: it sets a run up, and picks the masking of sparse rounds."""
 
 import functools
+import logging
 import secrets
 import time
 from collections.abc import Iterable, Mapping
@@ -25,17 +26,22 @@ from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import cheaper_masking
 from federatedml.secureprotol.span import Masking
 
+logger = logging.getLogger(__name__)
+
 
 def coordinate(link: Link) -> tuple[Plan, int]:
     """Check that the clients agree, pick a leader, and relay the sealed keys. Returns the plan and the leader."""
     everyone = range(len(link.parties.clients))
     terms, hellos = _greet(link)
     validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
-    plan = Plan(terms, link.parties, validate_every)
+    all_pin_keys = all(hello.pins_keys for hello in hellos)
+    plan = Plan(terms, link.parties, validate_every, all_pin_keys)
+    for warning in plan.protection.exposures.values():
+        logger.warning(warning)
 
     leader = secrets.randbelow(plan.clients)
     keys, signatures = tuple(hello.public_key for hello in hellos), tuple(hello.signature for hello in hellos)
-    link.send(Roster(leader, keys, signatures, plan.validate_every), everyone)
+    link.send(Roster(leader, keys, signatures, validate_every, all_pin_keys), everyone)
     sealed = link.expect(Keys, leader).sealed
     if len(sealed) != plan.clients:
         raise PeerError(f"{link.parties.name(leader)} sealed keys for {len(sealed)} clients, not {plan.clients}")

@@ -15,7 +15,7 @@ from federatedml.framework.client._state import ClientState
 from federatedml.framework.client.door import Door, Origin, Values
 from federatedml.framework.job import Settings
 from federatedml.framework.protocol import Phase
-from federatedml.framework.wire import Held, Link, Wish, as_numbers, numbers_in
+from federatedml.framework.wire import Held, Link, Wish, as_numbers
 
 logger = logging.getLogger(__name__)
 
@@ -42,12 +42,11 @@ class Start:
 def agree_on_checkpoint(link: Link, counts: Collection[int], wish: Wish, settings: Settings) -> int | None:
     """The latest of these counts that every client has a checkpoint of, or None if the run starts afresh."""
     link.send(Held(as_numbers(counts), wish, math.ceil(settings.setup_timeout)))
-    chosen = numbers_in(link.expect(Held).counts)
-    if not chosen and wish != Wish.MUST_RESUME:
-        return None
-    if len(chosen) != 1 or chosen[0] not in counts:
-        raise IntegrityError("the arbiter chose a checkpoint that this client did not offer")
-    return chosen[0]
+    answer, choices = link.expect(Held), [*counts] if wish == Wish.MUST_RESUME else [*counts, None]
+    for count in choices:
+        if answer == Held(as_numbers([] if count is None else [count]), 0, 0):
+            return count
+    raise IntegrityError("the arbiter chose a checkpoint that this client did not offer")
 
 
 def align_with_leader(door: Door, model: Model, samples: int) -> Start:

@@ -9,11 +9,11 @@ from federatedml.framework.job._terms import Terms
 class Plan:
     """A job, ready to run: who is in it and for how long, what protects it, and how its numbers travel."""
 
-    def __init__(self, terms: Terms, parties: Parties, validate_every: int = 0) -> None:
-        """The key exchange tells after how many rounds to validate, or 0 if no site has a validation set."""
+    def __init__(self, terms: Terms, parties: Parties, validate_every: int = 0, is_pinned: bool = False) -> None:
+        """The key exchange tells after how many rounds to validate, if at all, and whether every site pins keys."""
         self.terms, self.parties, self.validate_every = terms, parties, validate_every
         self.settings, self.rounds, self.clients = terms.settings, terms.rounds, len(parties.clients)
-        self.protection = review(self.settings, parties)
+        self.protection = review(self.settings, parties, is_pinned)
         self.coding = Coding(terms, self.clients, self.protection)
         self.coding.require_room(copies=2)
 

@@ -50,6 +50,7 @@ class Protection:
     verifies: bool  # its sums
     policy: DropoutPolicy
     warnings: list[str]
+    exposures: dict[str, str]  # by a short name: what the job is open to, and which setting closes that
     sharing_noise: int = 1  # under `privacy`, how many honest clients' noise adds up to what is needed
     noise_advice: str = ""
 
@@ -57,13 +58,18 @@ class Protection:
     def distributes_noise(self) -> bool:
         return self.sharing_noise > 1
 
+    @property
+    def all_warnings(self) -> list[str]:
+        return [*self.warnings, *self.exposures.values()]
+
 
 def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
     """A cipher with no key yet. It refuses parameters that could give a wrong sum."""
     return settings.scheme_class.for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
 
 
-def review(settings: Settings, parties: Parties) -> Protection:
+def review(settings: Settings, parties: Parties, is_pinned: bool = False) -> Protection:
+    """`is_pinned` says that every site checks the others' keys against their pinned identities."""
     clients = len(parties.clients)
     if not 2 <= clients <= MAX_CLIENTS:
         raise ConfigError(
@@ -91,9 +97,10 @@ def review(settings: Settings, parties: Parties) -> Protection:
     pairwise = _use_pairwise(settings, parties, in_use)
     if parties.at_arbiters_site and not pairwise and scheme.encrypts:
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
-    noise = _noise(settings, parties, pairwise, in_use) if settings.privacy else (1, "")
-    verifies = settings.verify and scheme.encrypts
-    return Protection(pairwise, verifies, _policy(settings, clients, pairwise), warnings, *noise)
+    noise = _noise(settings, parties, pairwise, is_pinned, in_use) if settings.privacy else (1, "")
+    policy = _policy(settings, clients, pairwise)
+    exposures = _exposures(policy, pairwise, is_pinned, in_use) if scheme.encrypts else {}
+    return Protection(pairwise, settings.verify and scheme.encrypts, policy, warnings, exposures, *noise)
 
 
 def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:
@@ -103,29 +110,55 @@ def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:
     return DropoutPolicy.GIVE_UP if pairwise else DropoutPolicy.REPEAT
 
 
-def _noise(settings: Settings, parties: Parties, pairwise: bool, in_use: Mapping[str, str]) -> tuple[int, str]:
+def _exposures(policy: DropoutPolicy, pairwise: bool, is_pinned: bool, in_use: Mapping[str, str]) -> dict[str, str]:
+    found = {}
+    if not pairwise:
+        obstacles = " or ".join(_obstacles(in_use))
+        found["collusion"] = (
+            "the arbiter together with one client can read every upload, since there are no pairwise masks. "
+            f"To close that, set pairwise: true{f', which does not go with {obstacles}' if obstacles else ''}"
+        )
+    if policy is not DropoutPolicy.EVERYONE:
+        found["comparing_sums"] = (
+            "the arbiter together with one client can get a sum with a site and one without it, whose difference is "
+            "that site's update. To close that, leave min_clients out"
+        )
+    if not is_pinned:
+        found["swapped_keys"] = (
+            "the arbiter can swap keys at set-up and then read everything, since not every site pins the others' "
+            "keys. To close that, run `flashe keygen` at each site, and list the keys under trusted_keys in its file"
+        )
+    return found
+
+
+def _noise(
+    settings: Settings, parties: Parties, pairwise: bool, is_pinned: bool, in_use: Mapping[str, str]
+) -> tuple[int, str]:
     """A client reads the total and knows its own noise, so at least one counts as a colluder."""
     clients = len(parties.clients)
     second_roles = clients - len({client.party_id for client in parties.clients})
     honest = (settings.min_clients or clients) - max(1, settings.most_colluders) - second_roles
     if honest < 2:
-        return 1, "each site adds the whole noise, since a round may have only one that does not collude"
-    gain = f"{honest**0.5:.2f} times"
-    if pairwise and settings.step_rows and "rank" not in in_use:
-        if clients * settings.step_rows > _MOST_STEP_ROWS:
-            raise ConfigError(
-                f"shared noise has room for {_MOST_STEP_ROWS:,} rows a step from all sites: lower the batch size"
-            )
-        return honest, f"the sites share the noise. If each added the whole, the total would have {gain} as much"
-    lacking = "with aggregate_strategy: steps, aggregate_freq: 1 and pairwise masks"
-    if obstacle := in_use.get("rank") or _obstacle(in_use):
-        lacking += f", and without {obstacle}"
-    return 1, f"each site adds the whole noise. They would share it, and have {gain} less, {lacking}"
+        return 1, "each site adds local noise, since a round may have only one that does not collude"
+    gain, lacking = f"{honest**0.5:.2f} times", []
+    if not settings.step_rows:
+        lacking.append("with aggregate_strategy: steps, aggregate_freq: 1 and pairwise masks")
+    if obstacles := [*filter(None, [in_use.get("rank")]), *_obstacles(in_use)]:
+        lacking.append(f"without {' or '.join(obstacles)}")
+    if not is_pinned:  # an arbiter that swapped keys would see each site's small share alone
+        lacking.append("with keys pinned at every site")
+    if lacking or not pairwise:
+        return 1, f"each site adds local noise. Distributed noise would be {gain} smaller, {', and '.join(lacking)}"
+    if clients * (settings.step_rows or 0) > _MOST_STEP_ROWS:
+        raise ConfigError(
+            f"distributed noise has room for {_MOST_STEP_ROWS:,} rows a step from all sites: lower the batch size"
+        )
+    return honest, f"the noise is distributed among the sites. Local noise at each would be {gain} larger in all"
 
 
-def _obstacle(in_use: Mapping[str, str]) -> str | None:
+def _obstacles(in_use: Mapping[str, str]) -> list[str]:
     """To pairwise masks."""
-    return next((words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS), None)
+    return [words for key, words in in_use.items() if ("pairwise", key) in CONFLICTS]
 
 
 def _check_colluders(settings: Settings, parties: Parties) -> None:
@@ -158,11 +191,12 @@ def _in_use(settings: Settings, scheme: Scheme, clients: int) -> dict[str, str]:
 
 
 def _use_pairwise(settings: Settings, parties: Parties, in_use: Mapping[str, str]) -> bool:
-    obstacle = _obstacle(in_use)
-    is_wanted = settings.colluders or settings.step_rows or parties.at_arbiters_site
+    obstacle = " and ".join(_obstacles(in_use))
+    needs_everyone = settings.min_clients in (None, len(parties.clients))  # so no round can be given up
+    is_wanted = needs_everyone or settings.colluders or settings.step_rows or parties.at_arbiters_site
     if settings.pairwise is True or (settings.pairwise and is_wanted and not obstacle):
         return True
-    if settings.colluders and not settings.privacy:  # whole noise holds against any coalition
+    if settings.colluders and not settings.privacy:  # local noise holds against any coalition
         raise ConfigError(
             f"colluders: {settings.colluders} needs pairwise masks, which are ruled out by "
             f"{obstacle or 'pairwise: false'}: change that, or leave colluders out"

@@ -127,7 +127,7 @@ class Settings:
     identities: Mapping[str, str] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)  # the scheme's own keys, which it checks
     # These are no keys, but follow from the trainer's arguments and its model:
-    step_rows: int | None = None  # what a step expects to draw, if the sites could share their noise
+    step_rows: int | None = None  # what a step expects to draw, if the noise could be distributed
     keeps_best: bool = False  # load_best_model_at_end
     metric: str = "loss"  # by which a model is the best
     fitted_layers: int = 0  # that take two sums each before round 1
@@ -151,8 +151,8 @@ class Settings:
 
     def with_rounds(self, strategy: str, frequency: float, rows: int) -> "Settings":
         """For a client that draws so many rows a step, with rounds as `fed_args_conf` has them."""
-        could_share = self.privacy and self.pairwise and (strategy, frequency) == ("steps", 1)
-        return replace(self, step_rows=rows) if could_share else self
+        could_distribute = self.privacy and self.pairwise and (strategy, frequency) == ("steps", 1)
+        return replace(self, step_rows=rows) if could_distribute else self
 
     @property
     def scheme_class(self) -> type[Scheme]:

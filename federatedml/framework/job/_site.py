@@ -16,6 +16,7 @@ from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 MACHINE_FILE = Path("/etc/flashe/site.yaml")
+_KEYS = ("private_key", "trusted_keys", "require_encryption", "privacy", "colluders", "min_clients")
 
 
 def user_file() -> Path:
@@ -24,12 +25,16 @@ def user_file() -> Path:
 
 @dataclass(frozen=True)
 class Site:
+    """Who a site is, whom it trusts, and which jobs it refuses."""
+
     path: Path | None = None
     private_key: str | None = None
     trusted_keys: Mapping[str, str] = field(default_factory=dict)
     require_encryption: bool = False
     privacy: Mapping[str, float] | None = None  # the most epsilon and delta that a job may spend
-    colluders: int = 1  # against so many other clients that ceiling must hold
+    privacy_colluders: int = 1  # against so many other clients that ceiling must hold
+    colluders: int | None = None  # these two are its `Floors`
+    min_clients: int | None = None
 
     @classmethod
     def find(cls) -> "Site":
@@ -49,20 +54,24 @@ class Site:
         except yaml.YAMLError:
             found = None  # the parser's message quotes the file, which may be a key by mistake
         if not isinstance(found, dict) or not isinstance(found.get("private_key", ""), str):
-            raise ConfigError(
-                f"{path} must be a YAML mapping of private_key (a path), trusted_keys, require_encryption and privacy"
-            )
-        known_keys(str(path), found, ("private_key", "trusted_keys", "require_encryption", "privacy"))
+            raise ConfigError(f"{path} must be a YAML mapping of private_key (a path), {', '.join(_KEYS[1:])}")
+        known_keys(str(path), found, _KEYS)
         trusted = public_keys(f"{path}: trusted_keys", found.get("trusted_keys", {}))
         required = flag(f"{path}: require_encryption", found.get("require_encryption", False))
         colluders = found["privacy"].pop("colluders", 1) if isinstance(found.get("privacy"), dict) else 1
         colluders = whole(f"{path}: privacy: colluders", colluders, 1, MAX_CLIENTS)
         ceiling = budget(f"{path}: privacy", found["privacy"]) if "privacy" in found else None
-        return cls(path, found.get("private_key"), trusted, required, ceiling, colluders)
+        floors = [
+            whole(f"{path}: {key}", found[key], lowest, MAX_CLIENTS) if key in found else None
+            for key, lowest in (("colluders", 0), ("min_clients", 2))
+        ]
+        return cls(path, found.get("private_key"), trusted, required, ceiling, colluders, *floors)
 
     def permit(self, settings: Settings | None) -> None:
         """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
         self.permit_privacy(settings.privacy if settings else None)
+        if settings is None and (self.colluders is not None or self.min_clients):
+            raise ConfigError(f"{self.path} sets colluders or min_clients, which FATE's own aggregators do not heed")
         if not self.require_encryption:
             return
         if settings is None or not settings.scheme_class.encrypts:
@@ -79,20 +88,20 @@ class Site:
                 found = f"{asked[key]:g}" if asked else "no privacy"
                 raise ConfigError(f"{self.path} allows privacy with {key} up to {most:g}, and the job has {found}")
 
-    def permit_sharing(self, colluders: int, keys: Mapping[str, str]) -> None:
-        """Of the noise, in a job that allows for so many colluders, among clients with these pinned keys."""
+    def permit_distributed_noise(self, colluders: int, keys: Mapping[str, str]) -> None:
+        """In a job that allows for so many colluders, among clients with these pinned keys."""
         if len(set(keys.values())) < len(keys):
             fault = "two parties have one key, and would know two shares of the noise: give each its own"
         elif self.privacy and not self.trusted_keys:
             fault = (
-                f"{self.path} sets a ceiling on privacy, and shared noise holds only if the other clients are who they "
-                "claim to be: list them under trusted_keys"
+                f"{self.path} sets a ceiling on privacy, and distributed noise holds only if the other clients are who "
+                "they claim to be: list them under trusted_keys"
             )
-        elif max(1, colluders) < self.colluders:
-            fault = f"{self.path} wants privacy against more clients than the job does: set colluders: {self.colluders}"
+        elif max(1, colluders) < (wanted := self.privacy_colluders):
+            fault = f"{self.path} wants privacy against more clients than the job does: set colluders: {wanted}"
         else:
             return
-        raise ConfigError(f"{fault}, or set pairwise: false so that each adds the whole noise")
+        raise ConfigError(f"{fault}, or set pairwise: false so that each adds local noise")
 
     def identity(self, me: Party) -> Identity | None:
         if self.path is None or self.private_key is None:

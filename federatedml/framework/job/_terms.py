@@ -18,6 +18,8 @@ _DERIVED = ("step_rows", "keeps_best", "metric", "fitted_layers")
 
 @dataclass(frozen=True)
 class Terms:
+    """What a client proposes at set-up. The job starts only if all propose the same."""
+
     settings: Settings
     rounds: int
     tensors: tuple[Tensor, ...]
@@ -73,7 +75,7 @@ class Terms:
 def require_same_settings(settings: Settings, name: str, other: Settings, other_name: str) -> None:
     if settings.privacy == other.privacy and settings.step_rows != other.step_rows:
         raise ConfigError(
-            f"{other_name} and {name} differ in batch size or in aggregate_freq, and so cannot share their noise: "
+            f"{other_name} and {name} differ in batch size or in aggregate_freq, and so cannot distribute their noise: "
             "give all the same, or set pairwise: false"
         )
     if (settings.keeps_best, settings.metric) != (other.keeps_best, other.metric):

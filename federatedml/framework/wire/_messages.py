@@ -29,6 +29,7 @@ class Hello:
     public_key: Buffer
     signature: Buffer
     validate_every: int  # rounds; 0 if it has no validation set
+    pins_keys: int  # 1 if it checks the others' keys against pinned identities
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Roster:
     public_keys: Blobs
     signatures: Blobs
     validate_every: int  # the least that any client asked for
+    all_pin_keys: int
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,10 @@ class PrivateTraining:
         trainer, budget, rows = self._trainer, plan.settings.privacy or {}, len(self._trainer.train_dataset)
         refuse_uncovered(trainer.model, trainer.args)  # again, now that the model holds the leader's weights
         self._model, self._delta, self._clip, self._grid = model, budget["delta"], budget["clip"], plan.coding.grid
-        self._is_shared = plan.protection.distributes_noise
-        self._rate = min(1.0, plan.clients * step_rows / max(all_rows, rows) if self._is_shared else step_rows / rows)
+        self._is_distributed = plan.protection.distributes_noise
+        self._rate = min(
+            1.0, plan.clients * step_rows / max(all_rows, rows) if self._is_distributed else step_rows / rows
+        )
         self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
         self._spent = Spending(self.noise, self._rate, 0)
         self._trained = model.entries({tensor.name for tensor in plan.coding.layout.tensors})
@@ -73,7 +75,7 @@ class PrivateTraining:
             gradient = self._sum(self._collate([rows[index]]) for index in drawn)
         self._require_constant("buffer", "extra")
         expected = self._rate * len(rows)
-        if self._is_shared:
+        if self._is_distributed:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]
             self._waiting = Step(gradient, expected, self.noise, lambda mean: self._take(mean, rates))
         else:

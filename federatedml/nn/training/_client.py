@@ -45,12 +45,12 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             # FATE finds this checkpoint's folder, but never hands it to the training loop.
             resume_from_checkpoint = self.args.resume_from_checkpoint
         if self._settings is None and not self.local_mode:
-            Site.find().permit(None)
+            self._find_site().permit(None)
             logger.warning("FATE's own %s shows the arbiter the model: did you mean flashe?", self._fed_args.aggregator)
         if self._settings and self._settings.privacy and self.local_mode:
             raise ConfigError("local_mode trains without privacy: leave one of the two out")
         if self.local_mode:
-            Site.find().permit_privacy(None)
+            self._find_site().permit_privacy(None)
             fit_layers(self, layers_in(self.model, set())[0])
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
@@ -73,7 +73,9 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         model = TorchModel(self.model, run.settings.local_tensors)
         hooks, fitted_layers = hooks_of(self, model, run)
         settings = replace(run.settings, fitted_layers=0 if run.resume else fitted_layers)
-        aggregator = AggregatorClient(ctx, link, self._ranks, settings, rounds, model, samples, run.resume, hooks)
+        aggregator = AggregatorClient(
+            ctx, link, self._ranks, settings, rounds, model, samples, run.site, run.resume, hooks
+        )
         if run.private:
             aggregator.begin_privately(run.private, rows_a_step(self.args))
         replaced_in(self.model).update(aggregator.replaced)
@@ -108,6 +110,10 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     def _run_plan(self) -> RunPlan | None:
         return None if self._settings is None else self._rounds.run
 
+    def _find_site(self) -> Site:
+        """The simulator pins its parties' keys here."""
+        return Site.find()
+
     def _settle_run(self, settings: Settings, resume_from: str | bool | None) -> RunPlan:
         refuse_unshared(self)
         if settings.privacy and type(self).training_step is not SecureTraining.training_step:
@@ -116,7 +122,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         checkpoint, recovery = find_checkpoint(self.args, by_epoch, settings, link, self._ranks, resume_from)
         saved_size = checkpoint.trainer_state.get("train_batch_size") if checkpoint else None
         self._train_batch_size = saved_size or self.args.train_batch_size  # as the loop would have it
-        run = plan_run(self, self._fed_args, settings, checkpoint, recovery)
+        run = plan_run(self, self._fed_args, settings, self._find_site(), checkpoint, recovery)
         self._saver.ledger = run.private.ledger if run.private else None
         return run
 

@@ -11,7 +11,7 @@ from federatedml.nn.training._steps import Steps
 
 
 def privately(
-    trainer: Any, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
+    trainer: Any, site: Site, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
 ) -> PrivateTraining:
     refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler)
     # On Flow a rerun is the same job, even if it starts afresh, and each has an output folder of its own.
@@ -23,7 +23,7 @@ def privately(
         raise ConfigError(
             "privacy cannot cover an optimizer that has seen rows without it: start from a saved model, with a new one"
         )
-    if (site := Site.find()).privacy and not all(map(ledger.is_in, ledger.inherited)):
+    if site.privacy and not all(map(ledger.is_in, ledger.inherited)):
         raise ConfigError(
             f"{site.path} sets a ceiling on privacy, and the model that this job starts from has no record of the "
             "privacy that it spent: start afresh, or load weights from other people's rows in model_conf"

@@ -11,7 +11,7 @@ from transformers import EarlyStoppingCallback
 
 from federatedml.errors import ConfigError
 from federatedml.framework.client import Resume
-from federatedml.framework.job import Schedule, Settings
+from federatedml.framework.job import Schedule, Settings, Site
 from federatedml.nn.checkpoints import Checkpoint, Lineage, Recovery, new_lineage
 from federatedml.nn.privacy import PrivateTraining
 from federatedml.nn.training._arguments import as_trained, refuse_unsupported, schedule_of
@@ -27,6 +27,7 @@ class RunPlan:
     """A run's settings and schedule, where in that it begins, and the helpers that it needs."""
 
     settings: Settings
+    site: Site
     steps: Steps
     schedule: Schedule
     resume: Resume | None
@@ -58,7 +59,12 @@ def refuse_unshared(trainer: Any) -> None:
 
 
 def plan_run(
-    trainer: Any, fed_args: Any, settings: Settings, checkpoint: Checkpoint | None, recovery: Recovery | None
+    trainer: Any,
+    fed_args: Any,
+    settings: Settings,
+    site: Site,
+    checkpoint: Checkpoint | None,
+    recovery: Recovery | None,
 ) -> RunPlan:
     steps, resume = Steps(trainer), None
     schedule = schedule_of(fed_args, trainer.args, len(steps))
@@ -67,6 +73,8 @@ def plan_run(
         resume = Resume(schedule.rounds_done, stored)
         steps.resume_at(schedule.steps_done, torch.from_numpy(stored["shuffled_by"]) if stored else None)
         logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
-    private = privately(trainer, steps, schedule, checkpoint, recovery) if settings.privacy else None
+    private = privately(trainer, site, steps, schedule, checkpoint, recovery) if settings.privacy else None
     settings, proximal = as_trained(settings, fed_args, trainer.args), Proximal(settings.proximal_mu, trainer.optimizer)
-    return RunPlan(settings, steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery, private, proximal)
+    return RunPlan(
+        settings, site, steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery, private, proximal
+    )

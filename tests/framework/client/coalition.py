@@ -27,8 +27,7 @@ class Sent(NamedTuple):
     client: int
     ciphertext: Sealed
     plaintext: np.ndarray
-    among: tuple
-    transcript: bytes
+    summation: Summation
 
 
 class Coalition:
@@ -55,7 +54,7 @@ class Coalition:
             client, piece = cipher._scheme.client, seal(cipher, plaintext, span)
             if client != COLLUDER:
                 integers = plaintext.integers(cipher._scheme.bits) if isinstance(plaintext, Source) else plaintext
-                sent = Sent(client, piece.ciphertext, integers, self.sums[client]._among, cipher._pairs.transcript)
+                sent = Sent(client, piece.ciphertext, integers, self.sums[client])
                 self.sent.append(sent)
                 if purpose(span.stream) == Stream.UPDATE:
                     self.uploads[span.round_index].append(sent)
@@ -102,23 +101,24 @@ class Coalition:
         change(data := np.frombuffer(unlock(key, 0, message.locked), np.uint8).copy())
         return Weights(b"".join(lock(key, 0, data.data)))
 
-    def opens(self, stream, round_index):
-        """Whether it can read the total of what all honest clients have sent in this sum."""
-        sent = [one for one in self.sent if _place_of(one.ciphertext) == (stream, round_index, 0)]
-        assert sent
-        bits = sent[0].ciphertext.header.modulus_bits
-
-        def is_right(readings):
-            return not (sum(values - one.plaintext for one, values in zip(sent, readings, strict=True)) % 2**bits).any()
-
-        has_self_masks = purpose(stream) in (Stream.UPDATE, Stream.LOSS, Stream.EXACT)
-        if len({len(one.plaintext) for one in sent}) > 1:
-            return False
-        return any(map(is_right, itertools.product(*(self._readings_of(one, has_self_masks) for one in sent))))
+    def opens(self, stream, round_index, including=0):
+        """Whether it can read a total of this sum, over any honest clients `including` one, given all self-masks."""
+        sent = {one.client: one for one in self.sent if _place_of(one.ciphertext) == (stream, round_index, 0)}
+        modulus, hidden_by = 2 ** sent[including].ciphertext.header.modulus_bits, {}
+        for client, one in sent.items():
+            seed = one.summation._cipher.seed
+            if len(one.plaintext) == len(sent[including].plaintext):
+                hidden_by[client] = self._readings_of(one, [Secret(seed)] if seed else [])[-1] - one.plaintext
+        own = hidden_by.pop(including)
+        groups = (group for size in range(len(sent)) for group in itertools.combinations(hidden_by.values(), size))
+        return any(not (sum(group, own) % modulus).any() for group in groups)
 
     def readings(self, round_index):
         """For each set of honest uploads, their sum with all taken off that the coalition can take off."""
-        options = [[(one.client, values) for values in self._readings_of(one)] for one in self.uploads[round_index]]
+        options = [
+            [(one.client, values) for values in self._readings_of(one, self.seeds[one.client])]
+            for one in self.uploads[round_index]
+        ]
         bits = self.keyrings[COLLUDER].plan.coding.modulus_bits
         for chosen in itertools.product(*([None, *each] for each in options)):
             if taken := [one for one in chosen if one]:
@@ -130,13 +130,13 @@ class Coalition:
         quarter = 2 ** (self.keyrings[COLLUDER].plan.coding.modulus_bits - 2)
         return {who: values for who, values in self.readings(round_index) if np.mean(np.abs(values) > quarter) < 0.2}
 
-    def _readings_of(self, sent, has_self_mask=True):
+    def _readings_of(self, sent, seeds):
         """Without the shared key's masks and the colluder's pairwise one, and then without each seed in turn."""
         keyring, sealed = self.keyrings[COLLUDER], sent.ciphertext
-        if keyring.plan.protection.pairwise and COLLUDER in sent.among:
+        if keyring.plan.protection.pairwise and COLLUDER in sent.summation._among:
             side = {"minus" if sent.client < COLLUDER else "plus": [keyring._pairs[sent.client]]}
-            sealed = SeededMasks(**side, transcript=sent.transcript).on(sealed, 0)[0]
-        choices = [[], *zip(self.seeds[sent.client] if has_self_mask else ())]
+            sealed = SeededMasks(**side, transcript=sent.summation._cipher._pairs.transcript).on(sealed, 0)[0]
+        choices = [[], *zip(seeds)]
         return [keyring.scheme.open(SeededMasks(minus=one).on(sealed, 0)[0], _span_of(sealed)) for one in choices]
 
 

@@ -64,7 +64,7 @@ def test_every_mean_is_within_a_thousandth(kind, clients):
         ("flashe", {"masking": "single"}),
         ("flashe", {"precompute": False}),
         ("flashe", {"verify": False}),
-        ("flashe", {"pairwise": True}),
+        ("flashe", {"pairwise": False}),
         ("flashe", {"bits": 32}),
     ],
 )

@@ -87,7 +87,7 @@ def assert_caught(run, clients=(0, 1, 2), good_round=1):
 
 @pytest.mark.parametrize("step", STEPS, ids=lambda step: step[1].name)
 @pytest.mark.parametrize("attack", ATTACKS)
-@pytest.mark.parametrize("args", [{}, {"pairwise": True}], ids=["shared", "pairwise"])
+@pytest.mark.parametrize("args", [{"pairwise": False}, {}], ids=["shared", "pairwise"])
 def test_a_forged_sum_stops_the_job_with_the_last_good_model(attack, step, args):
     assert_caught(federate(intercept=Cheat(step, ATTACKS[attack]), check=False, **args))
 
@@ -208,7 +208,7 @@ def test_a_signature_from_another_job_is_refused(keys, tmp_path):
 
     def replay(sender, receiver, message):
         if isinstance(message, Roster) and receiver == 0:
-            return Roster(0, (message.public_keys[0], *old.public_keys[1:]), old.signatures, 0)
+            return Roster(0, (message.public_keys[0], *old.public_keys[1:]), old.signatures, 0, 1)
         return None
 
     assert "is not signed" in str(federate(intercept=replay, check=False, **pins).errors[0])

@@ -91,7 +91,12 @@ def test_unworkable_jobs_say_why(scheme, args, clients, message):
         ({"min_clients": 4, "allow_shared_arbiter": True}, 7, "10000", False),
         ({"min_clients": 4}, 7, "1", False),
         ({"colluders": 2}, 7, "1", True),
-        ({"colluders": 0}, 7, "1", False),
+        ({"colluders": 0, "min_clients": 6}, 7, "1", False),
+        ({}, 3, "1", True),
+        ({"min_clients": 7, "rank": 2, "clipping": "auto"}, 7, "1", True),
+        ({"min_clients": 6}, 7, "1", False),
+        ({"top_percent": 10}, 7, "1", False),
+        ({"pairwise": False}, 7, "1", False),
     ],
 )
 def test_when_pairwise_masks_are_on(args, clients, arbiter, pairwise):

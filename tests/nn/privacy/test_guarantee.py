@@ -15,7 +15,7 @@ from federatedml import ConfigError
 from federatedml.encoding import Step, Tensor, gaussian
 from federatedml.encoding.formats import _noise
 from federatedml.framework.job import Parties, Party, Settings, Site, review
-from federatedml.framework.wire import Piece, Total
+from federatedml.framework.wire import Piece, Roster, Total
 from federatedml.nn.privacy import Spending, _training, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
 from federatedml.nn.privacy._gradients import ClippedSum
@@ -23,7 +23,7 @@ from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, dies
 from tests.framework.client.coalition import Coalition
 from tests.framework.client.test_tampering import ATTACKS, Cheat, assert_caught
-from tests.framework.memory import SIZE, _this, federate, parties, step_of
+from tests.framework.memory import SIZE, _this, federate, parties, pinned_site, step_of
 
 BUDGET, GRID = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}, 2**18
 
@@ -124,7 +124,7 @@ def test_the_noise_is_gaussian_to_its_last_bit():
     assert stats.chisquare(np.bincount(noise % 64)).pvalue > 1e-6
 
 
-def shared(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
+def distributed(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
     """Each round adds the mean gradient to the weights. Every site expects 10 rows."""
 
     def step(model, client, round_index):
@@ -135,6 +135,7 @@ def shared(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
             lambda mean: np.add(model.weights, mean, out=model.weights, casting="unsafe"),
         )
 
+    args.setdefault("pinned", True)
     return federate(clients, rounds, update=lambda *_: 0, step=step, privacy=BUDGET, step_rows=10, **args)
 
 
@@ -144,7 +145,7 @@ def shared(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
 )
 def test_the_noise_in_the_model_is_the_neediest_sites_among_the_fewest_honest(args, dead, honest):
     job = {"tensors": [Tensor("w", (50_000,))], "intercept": dies(dead, STEPS[0], 1), "check": False}
-    run = shared(7, 1, lambda client: np.zeros(50_000, int), lambda client: 1 + (client == 2), **job, **args)
+    run = distributed(7, 1, lambda client: np.zeros(50_000, int), lambda client: 1 + (client == 2), **job, **args)
     present = 7 - len(dead)
     assert set(run.errors) == dead
     assert run.models[1].weights.std() * 10 * present == pytest.approx(2 * (present / honest) ** 0.5, rel=0.03)
@@ -155,7 +156,7 @@ def test_an_arbiter_cannot_lower_the_noise(monkeypatch):
     def cheat(coalition, sender, receiver, message):
         return coalition.forged(receiver, message, noise=0.1) if step_of(message) == (Total, Stream.RANGES, 1) else None
 
-    run = shared(
+    run = distributed(
         3, 1, lambda client: np.zeros(SIZE, int), intercept=(coalition := Coalition(monkeypatch, cheat)), check=False
     )
     assert "lowered the noise" in str(run.errors[0])
@@ -164,7 +165,7 @@ def test_an_arbiter_cannot_lower_the_noise(monkeypatch):
 
 def test_sums_are_still_verified():
     assert_caught(
-        shared(
+        distributed(
             3,
             2,
             lambda client: np.zeros(SIZE, int),
@@ -187,7 +188,9 @@ def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_
         return values
 
     def score(rows):
-        run = shared(3, 1, lambda client: total([] if client else rows), lambda _: noise, tensors=[Tensor("w", (1,))])
+        run = distributed(
+            3, 1, lambda client: total([] if client else rows), lambda _: noise, tensors=[Tensor("w", (1,))]
+        )
         return run.models[1].weights[0] * 30 - own.pop() / GRID
 
     monkeypatch.setattr(_noise, "gaussian", drawn)
@@ -200,11 +203,11 @@ def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_
 @pytest.mark.parametrize(
     ("scheme", "args", "clients", "frequency", "sharing", "advice"),
     [
-        ("flashe", {}, 10, 1, 9, "share the noise. If each added the whole, the total would have 3.00 times as much"),
-        ("flashe", {"colluders": 0}, 10, 1, 9, "share the noise"),
-        ("flashe", {"min_clients": 7, "colluders": 2}, 10, 1, 5, "share the noise"),
-        ("flashe", {}, 10, 2, 1, "have 3.00 times less, with aggregate_strategy: steps, aggregate_freq: 1"),
-        ("flashe", {"pairwise": False}, 10, 1, 1, "whole noise"),
+        ("flashe", {}, 10, 1, 9, "distributed among the sites. Local noise at each would be 3.00 times larger"),
+        ("flashe", {"colluders": 0}, 10, 1, 9, "is distributed"),
+        ("flashe", {"min_clients": 7, "colluders": 2}, 10, 1, 5, "is distributed"),
+        ("flashe", {}, 10, 2, 1, "be 3.00 times smaller, with aggregate_strategy: steps, aggregate_freq: 1"),
+        ("flashe", {"pairwise": False}, 10, 1, 1, "adds local noise"),
         ("flashe", {"min_clients": 4}, 10, 1, 1, "without a min_clients below 6"),
         ("flashe", {"rank": 2}, 10, 1, 1, "without rank"),
         ("paillier", {"colluders": 2}, 10, 1, 1, "without aggregator: paillier"),
@@ -213,7 +216,7 @@ def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_
 )
 def test_the_settings_choose_and_say_what_the_other_way_would_gain(scheme, args, clients, frequency, sharing, advice):
     protection = review(
-        Settings.parse(scheme, {"privacy": BUDGET, **args}).with_rounds("steps", frequency, 8), parties(clients)
+        Settings.parse(scheme, {"privacy": BUDGET, **args}).with_rounds("steps", frequency, 8), parties(clients), True
     )
     assert protection.sharing_noise == sharing
     assert advice in protection.noise_advice
@@ -226,28 +229,43 @@ def test_a_sites_ceiling_holds_against_any_job(tmp_path):
     for job in (None, {}, {"privacy": {**BUDGET, "epsilon": 3.1}}, {"privacy": {**BUDGET, "delta": 1e-4}}):
         with pytest.raises(ConfigError, match="allows privacy with"):
             site.permit(None if job is None else Settings.parse("flashe", job))
-    assert "trusted_keys" in str(shared(3, 1, None, sites={0: site}, check=False).errors[0])
+    site, identities = replace(pinned_site(), privacy=site.privacy, trusted_keys={}), pinned_site().trusted_keys
+    assert "trusted_keys" in str(distributed(3, 1, None, sites={0: site}, identities=identities, check=False).errors[0])
+
+
+def test_noise_is_distributed_only_if_every_site_pins_keys():
+    def run(**args):
+        return distributed(3, 1, lambda client: np.zeros(SIZE, int), sites={2: unpinning}, check=False, **args)
+
+    def claim_that_all_do(sender, receiver, message):
+        return replace(message, all_pin_keys=1) if isinstance(message, Roster) else None
+
+    unpinning = replace(pinned_site(), trusted_keys={})
+    assert [executor.plan.protection.distributes_noise for executor in run().executors.values()] == [False] * 3
+    lied_to = run(intercept=claim_that_all_do)
+    assert "says that every site pins keys" in str(lied_to.errors[2])
+    assert not lied_to.sent
 
 
 def test_a_site_says_how_many_may_collude_and_no_key_counts_twice(tmp_path):
     (tmp_path / "site.yaml").write_text("privacy: {epsilon: 3, delta: 1e-5, colluders: 2}")
     site = replace(Site.load(tmp_path / "site.yaml"), trusted_keys={"1": "a", "2": "b"})
-    site.permit_sharing(2, site.trusted_keys)
+    site.permit_distributed_noise(2, site.trusted_keys)
     with pytest.raises(ConfigError, match="set colluders: 2"):
-        site.permit_sharing(1, site.trusted_keys)
+        site.permit_distributed_noise(1, site.trusted_keys)
     with pytest.raises(ConfigError, match="one key"):
-        Site().permit_sharing(1, {"1": "a", "2": "a"})
+        Site().permit_distributed_noise(1, {"1": "a", "2": "a"})
 
 
 def test_a_site_with_two_roles_knows_two_shares_of_the_noise():
     job = Settings.parse("flashe", {"privacy": BUDGET}).with_rounds("steps", 1, 8)
     clients = Party("guest", "1"), *(Party("host", party_id) for party_id in "123")
-    assert [review(job, Parties("", clients[:n], Party("arbiter", "9"))).sharing_noise for n in (3, 4)] == [1, 2]
+    assert [review(job, Parties("", clients[:n], Party("arbiter", "9")), True).sharing_noise for n in (3, 4)] == [1, 2]
 
 
 def test_batches_too_large_for_the_grid_are_refused():
     with pytest.raises(ConfigError, match="lower the batch size"):
-        review(Settings.parse("flashe", {"privacy": BUDGET}).with_rounds("steps", 1, 50_000), parties(3))
+        review(Settings.parse("flashe", {"privacy": BUDGET}).with_rounds("steps", 1, 50_000), parties(3), True)
 
 
 @pytest.mark.parametrize(

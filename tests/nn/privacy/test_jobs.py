@@ -14,6 +14,7 @@ from federatedml.framework.client.door._summation import Summation
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
+from tests.framework.memory import pinned_site
 from tests.nn.real import rows, run, same, small_model, state, trainer
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
@@ -30,22 +31,27 @@ class Still(nn.Module):
         return inputs[:, :2] + 0 * self.weights.sum()
 
 
-@pytest.mark.parametrize("is_shared", [True, False], ids=["shared", "whole"])
-def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise_in_each_run(is_shared, tmp_path):
+@pytest.fixture
+def pinned(monkeypatch):
+    monkeypatch.setenv("FLASHE_SITE", str(pinned_site().path))
+
+
+@pytest.mark.parametrize("is_pinned", [True, False], ids=["distributed, among pinned keys", "local, with none"])
+def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise_in_each_run(
+    is_pinned, tmp_path, request
+):
     def client(ctx, number, emit):
         sent, start = [], Summation.__init__
         Summation.__init__ = lambda *args: sent.append(args[-1].statistics) or start(*args)
-        training, fed = (
-            {"max_steps": 4, "max_grad_norm": 0, "seed": 1},
-            {**EVERY_STEP, "aggregate_freq": 1 if is_shared else 2},
-        )
-        made = trainer(ctx, Still(), rows(number), training, fed, privacy=BUDGET)
+        training = {"max_steps": 4, "max_grad_norm": 0, "seed": 1}
+        made = trainer(ctx, Still(), rows(number), training, EVERY_STEP, privacy=BUDGET)
         made.train()
         assert set().union(*sent) & {"samples", "loss"} == {"samples"}
         assert not any(entry.get("loss") or entry.get("train_loss") for entry in made.state.log_history)
         return made.model.weights.detach().numpy(), made.aggregator.last_round.epsilon
 
-    if is_shared:
+    if is_pinned:
+        request.getfixturevalue("pinned")
         a_step = noise_for(3, 1e-5, 48 / sum(ROWS), 4) * math.sqrt(3 / 2) / 48
     else:
         a_step = math.hypot(*(noise_for(3, 1e-5, 16 / count, 4) / 16 * count / sum(ROWS) for count in ROWS))
@@ -56,7 +62,7 @@ def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise
     assert 2.95 < first[0][1] <= 3
 
 
-def test_without_the_noise_shared_steps_are_the_jobs_own_optimizer_on_the_mean_clipped_gradient(tmp_path):
+def test_without_the_noise_distributed_steps_are_the_jobs_optimizer_on_the_mean_clipped_gradient(pinned, tmp_path):
     def client(ctx, number, emit):
         _noise.gaussian = lambda deviation, size: 0
         torch.manual_seed(0)
@@ -109,7 +115,7 @@ def test_rows_are_drawn_independently_and_not_by_the_jobs_seed(tmp_path):
     assert (np.mean(results[0]), np.var(results[0])) == (pytest.approx(16, abs=1.5), pytest.approx(14.4, abs=8))
 
 
-def test_steps_that_a_crash_lost_are_still_spent_after_a_resume(tmp_path):
+def test_steps_that_a_crash_lost_are_still_spent_after_a_resume(pinned, tmp_path):
     def client(ctx, number, emit, resume=None):
         class Crashing(SecureFedAVGClient):
             def on_step_end(self, *args, **kwargs):

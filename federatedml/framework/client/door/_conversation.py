@@ -22,6 +22,7 @@ from federatedml.framework.wire import (
     Weights,
     numbers_in,
 )
+from federatedml.secureprotol.span import Stream, purpose
 
 # Only some clients get these, so they cannot be in the transcript. A model that is relayed enters it as a state.
 _FOR_SOME = Unmask, Snapshot, Weights, End
@@ -42,8 +43,6 @@ class Conversation:
         self.link, self.machine, self.transcript = link, machine, transcript
         self.participants = tuple(range(machine.plan.clients))
         self.donor: int | None = None  # the client that the arbiter has asked for a snapshot of this round
-        # Hashing a whole model takes time. Without pairwise masks, whoever can forge one reads every upload anyway.
-        self._left_out = _FOR_SOME if machine.plan.protection.pairwise else (*_FOR_SOME, Piece)
         link.on_receipt = self._note
 
     def say(self, head: Message, pieces: Iterable[Message] = ()) -> None:
@@ -80,7 +79,9 @@ class Conversation:
         self.link.send(message)
 
     def _note(self, message: Message, data: Buffer) -> None:
-        if not isinstance(message, self._left_out):
+        # Hashing an update takes time. Without pairwise masks, whoever can forge one reads every upload anyway.
+        is_update = isinstance(message, Piece) and purpose(message.ciphertext.header.stream) == Stream.UPDATE
+        if not isinstance(message, _FOR_SOME) and (self.machine.plan.protection.pairwise or not is_update):
             self.transcript.add(data)
 
     def _accept(self, message: Participants, eligible: Collection[int]) -> None:

@@ -17,7 +17,7 @@ from federatedml.framework.client.door._summation import Summand, Summation
 from federatedml.framework.client.door._transcript import ROUND_BYTES, Transcript
 from federatedml.framework.client.door._values import Origin, Sum, Values, Vector
 from federatedml.framework.client.door.keyring import Keyring
-from federatedml.framework.job import Plan, Site
+from federatedml.framework.job import Floors, Plan, Site
 from federatedml.framework.protocol import Phase, Quorum, Speakers, StateMachine
 from federatedml.framework.wire import (
     Bye,
@@ -45,14 +45,19 @@ class LaterState(NamedTuple):
 
 def open_door(link: Link, plan: Plan, site: Site, validate_every: int) -> "Door":
     """Check the job against the site's rules, and exchange keys."""
+    me = plan.parties.clients[link.me]
     site.permit(plan.settings)
-    for warning in plan.protection.warnings:
+    pinned = site.pinned(plan.settings, plan.parties, me)
+    identity = site.identity(me)
+    keys = {**pinned, me.party_id: identity.public} if pinned and identity else pinned
+    keyring, leader = exchange_keys(link, plan, site, pinned, validate_every)
+    plan = keyring.plan
+    for warning in plan.protection.all_warnings:
         logger.warning(warning)
-    pinned = site.pinned(plan.settings, plan.parties, plan.parties.clients[link.me])
     if plan.protection.distributes_noise:
-        ids = {client.party_id for client in plan.parties.clients}
-        site.permit_sharing(plan.settings.most_colluders, {one: pinned[one] for one in ids & pinned.keys()})
-    return Door(link, *exchange_keys(link, plan, site, pinned, validate_every), bool(pinned))
+        in_job = {client.party_id: keys[client.party_id] for client in plan.parties.clients}
+        site.permit_distributed_noise(plan.settings.most_colluders, in_job)
+    return Door(link, keyring, Floors(site, plan, keys), leader, bool(pinned))
 
 
 class Door:
@@ -61,10 +66,10 @@ class Door:
     A `state` is what all clients hold alike after a round, the global model included.
     """
 
-    def __init__(self, link: Link, keyring: Keyring, leader: int, is_pinned: bool) -> None:
+    def __init__(self, link: Link, keyring: Keyring, floors: Floors, leader: int, is_pinned: bool) -> None:
         self.plan, self.client, self.leader, self.is_pinned = keyring.plan, link.me, leader, is_pinned
         self.state_digest = b""  # of the last state that was hashed
-        self._link, self._keyring = link, keyring
+        self._link, self._keyring, self._floors = link, keyring, floors
         self._machine, self._transcript = StateMachine(self.plan), Transcript(keyring.first_transcript)
         self._talk = Conversation(link, self._machine, self._transcript)
         self._relay, self._lookahead = Relay(self._talk, keyring), Lookahead(link, keyring)
@@ -97,6 +102,7 @@ class Door:
         if phase >= Phase.FEATURE_STATISTICS and not self.state_digest:
             raise FlasheError(f"the protocol does not allow {phase.name} before the model is in the transcript")
         machine.enter(phase)
+        self._floors.require_among(self.participants)
 
         # Nobody knows beforehand who will speak in the closing. All send the same there, so it needs no masks.
         among = (self.client,) if machine.rule.speakers is Speakers.UP_TO_DATE else self.participants

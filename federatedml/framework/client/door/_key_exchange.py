@@ -24,7 +24,8 @@ def exchange_keys(
     """Returns the keys, with the plan as the roster completes it, and the leader."""
     run_key = RunKey()
     roster, setup = _meet(link, plan, site, pinned, run_key, validate_every)
-    plan, public_keys = Plan(plan.terms, plan.parties, roster.validate_every), list(map(bytes, roster.public_keys))
+    plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys))
+    public_keys = list(map(bytes, roster.public_keys))
 
     scheme = plan.coding.new_scheme(link.me)
     if link.me == roster.leader:
@@ -53,13 +54,15 @@ def _meet(
     identity = site.identity(me)
     _check_own_key(identity, pinned, me.party_id)
     signature = identity.sign(statement(link.me, run_key.public)) if identity else b""
-    link.send(Hello(terms, run_key.public, signature, validate_every))
+    link.send(Hello(terms, run_key.public, signature, validate_every, bool(pinned)))
 
     roster = link.expect(Roster)
     keys = [bytes(key) for key in roster.public_keys]
     whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
     if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
         raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
+    if roster.all_pin_keys and not pinned:
+        raise IntegrityError("the arbiter's roster says that every site pins keys, and this one does not")
     for number, client in enumerate(parties.clients):
         signed = statement(number, keys[number]), bytes(roster.signatures[number])
         if pinned and number != link.me and not is_signed(pinned[client.party_id], *signed):
