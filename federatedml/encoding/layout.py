@@ -27,6 +27,8 @@ class Tensor(NamedTuple):
 
 
 class Layout:
+    """Where each trained tensor, and each of its segments, lies in the flat vector."""
+
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = [tensor for tensor in tensors if tensor.kind == "parameter" and tensor.size]
         if not self.tensors:

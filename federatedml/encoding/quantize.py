@@ -18,6 +18,8 @@ def modulus_bits(bits: int, clients: int) -> int:
 
 
 class Codec(Protocol):
+    """Turns floats into what a cipher adds, and their sum back into a mean."""
+
     def encode(self, update: Array, start: int) -> Array:
         """Weight and encode the coordinates from `start`, a multiple of ROW."""
 

@@ -134,6 +134,8 @@ _CALL_OFFS: dict[IfSilent, type] = {REPEAT: Participants, GIVE_UP: GiveUp, SKIP:
 
 
 class Quorum(NamedTuple):
+    """How many clients must be in a sum, and which ones count."""
+
     needed: int
     among: Collection[int]
 

@@ -26,7 +26,7 @@ def is_first_process() -> bool:
 
 
 class Ranks:
-    """With one process, every method does the obvious and nothing more."""
+    """Keeps a party's processes in step. With one process, every method does the obvious and nothing more."""
 
     def __init__(self, count: int = 1, prompt: Any = None, patient: Any = None) -> None:
         self.count, self._prompt, self._patient = count, prompt, patient

@@ -18,6 +18,8 @@ _SMALLEST = 2.0**-72  # keeps scales finite in float32
 
 
 class Aciq(Stage):
+    """Clips each tensor's values to a threshold that all clients share, so that no ranges need to be agreed."""
+
     def __init__(self, inner: Format, bits: int, first_round: int) -> None:
         super().__init__(inner)
         self._bits, self._first_round = bits, first_round

@@ -16,6 +16,8 @@ def agree_on_ranges(update: Update, sums: Sums) -> Array:
 
 
 class Dense(Format):
+    """Agrees on ranges, unless an earlier stage gave some, and sums every value that is selected."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
 

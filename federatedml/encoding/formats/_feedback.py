@@ -6,6 +6,8 @@ from federatedml.encoding.format import FormatState, Stage, Sums, Update
 
 
 class Feedback(Stage):
+    """Keeps what the inner format holds back, and adds it to the next update."""
+
     def first_state(self) -> FormatState:
         return self.inner.first_state() | FormatState(own={"residual": np.zeros(self.layout.size, self.layout.dtype)})
 

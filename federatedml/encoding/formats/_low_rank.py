@@ -39,7 +39,10 @@ def has_matrices(layout: Layout, rank: int) -> bool:
 
 
 class LowRank(Format):
-    """Factors are held as rows, and each is a tensor with ranges of its own. It goes under `Feedback`."""
+    """Sums each matrix as two thin factors, in two uploads. It goes under `Feedback`.
+
+    Factors are held as rows, and each is a tensor with ranges of its own.
+    """
 
     def __init__(self, layout: Layout, rank: int) -> None:
         self.layout, self._rank = layout, rank

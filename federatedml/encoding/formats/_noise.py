@@ -33,7 +33,10 @@ def grid_for(rows: int) -> int:
 
 
 class DistributedNoise(Stage):
-    """After the optimizer's step, the inner format averages the results, whose last bits differ by machine."""
+    """Sums the clients' noisy gradients, and has each client's optimizer step on the total.
+
+    The inner format then averages the results, whose last bits differ by machine.
+    """
 
     def __init__(self, inner: Format, grid: int, honest: int, modulus_bits: int) -> None:
         """Each round has at least `honest` clients whose noise no coalition knows."""

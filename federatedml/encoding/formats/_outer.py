@@ -6,6 +6,8 @@ from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 
 
 class Outer(Stage):
+    """Changes the mean update before it is applied, as a server's optimizer would."""
+
     def __init__(self, inner: Format, rate: float, momentum: float) -> None:
         super().__init__(inner)
         self._rate, self._momentum = rate, momentum

@@ -11,7 +11,7 @@ from federatedml.encoding.layout import Layout
 
 
 class BySenders(Format):
-    """Ends a chain that has chosen positions, in place of `Dense`."""
+    """Averages each coordinate over the clients that sent it. It ends a sparse chain in place of `Dense`."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout

@@ -16,7 +16,7 @@ _ALWAYS_SENT = 64  # a tensor sends at least this many values, so small ones go 
 
 
 class TopK(Stage):
-    """`percent_of` gives each round's percentage."""
+    """Sends only each tensor's largest values. `percent_of` gives each round's percentage."""
 
     sends_positions = True
 

@@ -99,6 +99,8 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
 
 @dataclass(frozen=True)
 class Settings:
+    """A job's scheme and its `aggregator_args`, checked and with defaults filled in."""
+
     scheme: str = "flashe"
     bits: int = 16
     clipping: str = "auto"

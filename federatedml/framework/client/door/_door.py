@@ -109,10 +109,8 @@ class Door:
         has_self_mask = Unmask in machine.rule.answers and machine.has(Phase.UNMASK)
         cipher = self._keyring.cipher(self._transcript.digest, among, has_self_mask)
         named = {name: np.ravel(value) for part in statistics for name, value in part.content.items()}
-        own = Summand(
-            named, exact.content, vector.content if vector else None, positions.content if positions else None
-        )
-        summation = Summation(self._talk, cipher, self._lookahead, among, own)
+        update, places = vector.content if vector else None, positions.content if positions else None
+        summation = Summation(self._talk, cipher, self._lookahead, among, Summand(named, exact.content, update, places))
         if self.client in among:
             summation.send()
         return summation.receive(quorum)

@@ -24,6 +24,8 @@ _THREADED_FROM = 2**22  # values; below this, starting threads costs more than i
 
 
 class Summand(NamedTuple):
+    """All that one client puts into one sum."""
+
     statistics: Mapping[str, Array]
     exact: Array
     vector: Vector | None
