@@ -122,7 +122,7 @@ def test_the_first_release_and_this_one_hear_each_other_and_say_that_they_differ
         with pytest.raises(PeerError, match="protocol version 1, and this party has 4: install one release"):
             serve(ctx)
 
-    assert run(tmp_path, old_client, 2, arbiter)[0] == b"FLMS\x03"
+    assert run(tmp_path, old_client, 2, arbiter)[0] == b"FLMS\x04"
 
 
 def test_a_forged_sum_on_real_fate_stops_the_job_and_the_last_good_model_is_saved(tmp_path):

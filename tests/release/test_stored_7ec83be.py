@@ -121,7 +121,12 @@ def ceiling(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("ceiling")
 def test_a_sites_ceiling_refuses_a_job_that_spends_more(tmp_path):
     conf = unpack("shipped", tmp_path) / "conf"
-    assert "is fine" in flashe("check", conf / "private.yaml", "--rows", 150)
+    assert "set colluders: 2" in flashe("check", conf / "private.yaml", status=1)  # as the release's job said
+    local_noise = (
+        (conf / "private.yaml").read_text().replace("  privacy: {", "  pairwise: false\n              privacy: {")
+    )
+    (conf / "local.yaml").write_text(local_noise)
+    assert "is fine" in flashe("check", conf / "local.yaml", "--rows", 150)
     assert "epsilon up to 3" in flashe("check", conf / "train.yaml", status=1)
     (conf / "more.yaml").write_text((conf / "private.yaml").read_text().replace("epsilon: 3,", "epsilon: 4,"))
     assert "epsilon up to 3" in flashe("check", conf / "more.yaml", status=1)

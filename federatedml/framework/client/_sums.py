@@ -53,8 +53,7 @@ class RoundSums:
         return self._door.secret_order()
 
     def private_key(self, purpose: str, update: Update) -> bytes:
-        context = f"{purpose} {self.round_index} {self.client} {self._trained.loss!r}"
-        return key_from(update.values, update.measure(), context)
+        return key_from(update.values, update.measure(), f"{purpose} {self.round_index} {self.client}")
 
     def agree(self, statistics: Statistics, positions: Places | None) -> Totals:
         if not self._door.has(Phase.RANGES):
