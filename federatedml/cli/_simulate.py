@@ -116,8 +116,10 @@ def _task(options: dict[str, Any]) -> "Task | None":
         raise ConfigError("--job takes a job with one homo_nn task that trains from scratch")
 
     from federatedml.deploy.check import check
+    from federatedml.framework.job import Site
 
-    if not check(tasks[0]).is_ours and not options["scheme"]:
+    # This site's rules apply later, to the job as the other flags change it.
+    if not check(tasks[0], Site()).is_ours and not options["scheme"]:
         raise ConfigError("this job uses FATE's own aggregation: add --scheme flashe to try it with ours")
     return tasks[0]
 

@@ -25,8 +25,9 @@ def check(job: Path, rows: tuple[int, ...]) -> None:
         click.echo(f"{job} is fine: it only predicts, with the conf that was saved with the model")
     for task in tasks:
         from federatedml.deploy.check import check as check_task
+        from federatedml.framework.job import Site
 
-        finding = check_task(task, rows)
+        finding = check_task(task, Site.find(), rows)
         for warning in finding.warnings:
             click.echo(f"Warning: {warning}", err=True)
         for line in finding.privacy:

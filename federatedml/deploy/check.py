@@ -28,7 +28,7 @@ from federatedml.nn.model import TorchModel
 _LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
 _LLM_STOCK_CLASS = "Seq2SeqRunner"
 _STOCK_CLASS = "DefaultRunner"
-_ANY_MODEL = (Tensor("weight", (1,)),)  # what protects a job does not depend on its model
+_ANY_MODEL = (Tensor("weight", (1,)),)  # stands in for one whose code is not installed here
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Finding:
     privacy: Sequence[str] = ()  # what it comes to
 
 
-def check(task: Task, rows: Sequence[int] = ()) -> Finding:
+def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
     """Raises ConfigError for the first fault. Under `privacy` it gives the noise for sites of each number of `rows`."""
     warnings: list[str] = []
     confs: dict[Party, RunnerConf | None] = {}
@@ -50,6 +50,7 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
     alone = [party for party, parameters in task.parameters.items() if parameters["runner_conf"].get("local_mode")]
     if len(alone) == len(task.parameters):
         with _located(f"task {task.name}"):
+            site.permit_privacy(None)
             _check_clients(task, clients, warnings)
         return Finding("local_mode, so each party trains alone and sends nothing", list(dict.fromkeys(warnings)))
 
@@ -59,18 +60,11 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
             raise ConfigError(f"{alone[0]} has local_mode, and the other parties would wait for it")
         settings = _common_settings(parties, confs)
         if settings is None:
+            site.permit(None)
             return Finding(
                 "FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False
             )
-        site = Site.find()
-        site.permit(settings)
-        keys = site.trusted_keys or settings.identities
-        plan = Plan(Terms(settings, 1, _ANY_MODEL), parties, is_pinned=bool(keys))
-        Floors(site, plan, keys)
-        protection = plan.protection
-        if protection.distributes_noise:
-            in_job = {client.party_id: keys.get(client.party_id, client.party_id) for client in parties.clients}
-            site.permit_distributed_noise(settings.most_colluders, in_job)
+        protection = _admit(site, Terms(settings, 1, _ANY_MODEL), parties).protection
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         if settings.metric == "accuracy" and clients[parties.clients[0]].task_type == "regression":
@@ -81,7 +75,9 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
         _require_same_rounds(settings, clients, warnings)
         if models := _check_clients(task, clients, warnings):
             terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
-            facts.append(f"{Plan(_common_terms(terms), parties).coding.layout.size:,} parameters")
+            plan = _admit(site, _common_terms(terms), parties)
+            protection = plan.protection
+            facts.append(f"{plan.coding.layout.size:,} parameters")
         privacy = [protection.noise_advice] if settings.privacy else []
         if protection.distributes_noise and not settings.identities:
             privacy.append("that holds if the other sites pin keys too. Otherwise each adds local noise")
@@ -90,6 +86,16 @@ def check(task: Task, rows: Sequence[int] = ()) -> Finding:
             share = f", of which each site adds {noise / protection.sharing_noise**0.5:.3f}"
             privacy.append(f"with {count:,} rows a site: {steps:,} steps, and noise of {noise:.3f} times clip{share}")
     return Finding(", ".join(facts), list(dict.fromkeys([*protection.all_warnings, *warnings])), privacy=privacy)
+
+
+def _admit(site: Site, terms: Terms, parties: Parties) -> Plan:
+    """As set-up would at this site, which is taken to be the one client that its own file need not list."""
+    site.permit(terms.settings)
+    me = next((client for client in parties.clients if client.party_id not in site.trusted_keys), parties.clients[0])
+    keys = site.pinned(terms.settings, parties, me)
+    plan = Plan(terms, parties, is_pinned=bool(keys))
+    Floors(site, plan, keys)
+    return plan
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:

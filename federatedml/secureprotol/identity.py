@@ -15,8 +15,7 @@ _PREFIX = "flashe1-"
 class Identity:
     def __init__(self, private: ECC.EccKey) -> None:
         self._private = private
-        raw = private.public_key().export_key(format="raw")
-        self.public = _PREFIX + base64.urlsafe_b64encode(raw).decode().rstrip("=")
+        self.public = public_text(private.public_key())
 
     @classmethod
     def create(cls, path: Path) -> "Identity":
@@ -52,6 +51,11 @@ class Identity:
 
     def sign(self, message: bytes) -> bytes:
         return eddsa.new(self._private, "rfc8032").sign(message)
+
+
+def public_text(key: ECC.EccKey) -> str:
+    """Base64 has several spellings for one key. This is the one by which keys are compared."""
+    return _PREFIX + base64.urlsafe_b64encode(key.export_key(format="raw")).decode().rstrip("=")
 
 
 def read_public(name: str, text: object) -> ECC.EccKey:

@@ -135,6 +135,16 @@ def test_what_a_job_is_open_to_and_the_floors_of_this_site(tmp_path, monkeypatch
     assert "Warning" not in (passed := check(TRAIN, tmp_path).output)
     assert "is fine: flashe, 3 clients, pairwise masks" in passed
     assert "has colluders: 1, so this site refuses" in check(sparse, tmp_path).output
+    assert (
+        "do not heed"
+        in check(
+            TRAIN.replace("aggregator: flashe", "aggregator: plaintext").replace("aggregator_args:", "#"), tmp_path
+        ).output
+    )
+    assert (
+        "is in the job, but not among"
+        in check(TRAIN.replace('"10000"', '"7"').replace('"10001"', '"8"'), tmp_path).output
+    )
     assert "the noise is distributed" in check((CONF / "private.yaml").read_text(), tmp_path).output
 
 

@@ -12,6 +12,7 @@ from federatedml.framework.arrays import digest_of, reader
 from federatedml.framework.client._digest_check import DigestCheck, listed
 from federatedml.framework.client._model import Model
 from federatedml.framework.client._state import ClientState
+from federatedml.framework.client._sums import samples_in
 from federatedml.framework.client.door import Door, Origin, Values
 from federatedml.framework.job import Settings
 from federatedml.framework.protocol import Phase
@@ -94,4 +95,4 @@ def _compare(door: Door, samples: int, digests: dict[str, bytes]) -> tuple[float
     """Returns all clients' samples, and the names under which their digests differ."""
     check = DigestCheck(door, digests)
     total = door.sum(Phase.ALIGNMENT, Values(Origin.PUBLIC, {"samples": samples, **check.statistics}))
-    return total.totals["samples"].item(), check.differing(total)
+    return samples_in(total, samples), check.differing(total)

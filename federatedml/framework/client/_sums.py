@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from federatedml.encoding import Arrays, Statistics, Step, Totals, Update, key_from
+from federatedml.encoding import Arrays, Codec, Statistics, Step, Totals, Update, key_from
+from federatedml.errors import IntegrityError
 from federatedml.framework.client._untrained import Untrained
 from federatedml.framework.client.door import Door, Origin, Sum, Values, Vector
 from federatedml.framework.protocol import Phase
@@ -30,6 +31,13 @@ class Outcome:
     masking: str
     means: Totals  # of the loss, and the update's statistics and counts
     buffers: Arrays
+
+
+def samples_in(total: Sum, own: int) -> float:
+    """Any client can add what it likes to that sum, and weights follow from it."""
+    if (samples := float(total.totals["samples"].item())) < own:
+        raise IntegrityError("the sum of the clients' sample counts is less than this client's own")
+    return samples
 
 
 class RoundSums:
@@ -65,12 +73,13 @@ class RoundSums:
             Values(Origin.PUBLIC, {"samples": self._samples}),
             positions=None if positions is None else Values(origin, positions),
         )
-        self.share, self.positions = agreed.totals["samples"].item() / self._all_samples, agreed.positions
+        samples = samples_in(agreed, self._samples if self.takes_part else 1)
+        self.share, self.positions = samples / self._all_samples, agreed.positions
         return agreed.totals
 
     def add_up(self, update: Update, ranges: Array) -> None:
-        door, trained, coding = self._door, self._trained, self._door.plan.coding
-        codec = update.codec or coding.codec(update.layout, ranges, self.weight, self.private_key("dither", update))
+        door, trained = self._door, self._trained
+        codec = update.codec or self._quantizer(update, ranges)
         self._passes_left -= 1
         buffers = self._untrained.to_average(None if self._passes_left else self._agreed, self.weight / self.share)
         loss = {} if trained.loss is None else {"loss": trained.loss * self.weight}
@@ -88,3 +97,13 @@ class RoundSums:
         update.statistics.update(means)
         masking = (self._agreed or total).masking.name.lower()
         self.outcome = Outcome(total, masking, means, buffers.tensors(total.exact, senders))
+
+    def _quantizer(self, update: Update, ranges: Array) -> Codec:
+        """In a range that is too small, large values would overflow, and leave small ones alone in the sum.
+
+        So whatever the format has made of the values and the ranges, they are compared as they now are.
+        """
+        own = update.layout.largest_magnitudes(update.values) * self.weight
+        if self.takes_part and not (own * (1 - 2**-21) <= ranges).all():
+            raise IntegrityError(f"the sum of the ranges in round {self.round_index} is less than this client's own")
+        return self._door.plan.coding.codec(update.layout, ranges, self.weight, self.private_key("dither", update))

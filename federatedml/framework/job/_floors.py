@@ -9,7 +9,7 @@ from federatedml.framework.job._site import Site
 
 
 class Floors:
-    """Holds a job to the `min_clients` and `colluders` in a site's own file.
+    """Holds a job to the `min_clients` and `colluders` in a site's own file, and to what it asks of distributed noise.
 
     It counts sites, and not clients: those with one party id or one key are one site.
     """
@@ -17,13 +17,16 @@ class Floors:
     def __init__(self, site: Site, plan: Plan, keys: Mapping[str, str]) -> None:
         """`keys` are the pinned ones, by party id. This raises if any round of the job could fall short."""
         self._site, self._plan = site, plan
-        self._owners = [keys.get(client.party_id, client.party_id) for client in plan.parties.clients]
+        ids = [client.party_id for client in plan.parties.clients]
+        self._owners = [keys.get(party_id, party_id) for party_id in ids]
         at_arbiter = plan.parties.arbiter.party_id
         self._arbiters = {keys.get(at_arbiter, at_arbiter)} & set(self._owners)
         largest_first = sorted(range(plan.clients), key=self._size_and_owner, reverse=True)
         arbiters_first = sorted(largest_first, key=lambda client: self._owners[client] not in self._arbiters)
         for order in (largest_first, arbiters_first):
             self.require_among(order[: plan.min_clients])
+        if plan.protection.distributes_noise:
+            site.permit_distributed_noise(plan.settings.most_colluders, dict(zip(ids, self._owners, strict=True)))
         if site.colluders is not None:
             self._require_protection(site.colluders, arbiters_first)
 

@@ -13,7 +13,7 @@ class Plan:
         """The key exchange tells after how many rounds to validate, if at all, and whether every site pins keys."""
         self.terms, self.parties, self.validate_every = terms, parties, validate_every
         self.settings, self.rounds, self.clients = terms.settings, terms.rounds, len(parties.clients)
-        self.protection = review(self.settings, parties, is_pinned)
+        self.protection = review(self.settings, parties, is_pinned, terms.tensors)
         self.coding = Coding(terms, self.clients, self.protection)
         self.coding.require_room(copies=2)
 

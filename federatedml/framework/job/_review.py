@@ -1,16 +1,18 @@
 """Whether settings are safe and workable for these parties. Every party asks, and so does `flashe check`."""
 
 import enum
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from federatedml.encoding import modulus_bits
+from federatedml.encoding import Tensor, modulus_bits
 from federatedml.errors import ConfigError
 from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
+_HALF = ("float16", "bfloat16")
 _MOST_STEP_ROWS = 131_000  # with more, the grid would have under 4,096 steps in a clip
 
 # Which settings do not go together, and why. A test holds docs/configuration.md to this table.
@@ -68,7 +70,7 @@ def new_scheme(settings: Settings, client: int, clients: int) -> Scheme:
     return settings.scheme_class.for_job(client, clients, modulus_bits(settings.bits, clients), settings.options)
 
 
-def review(settings: Settings, parties: Parties, is_pinned: bool = False) -> Protection:
+def review(settings: Settings, parties: Parties, is_pinned: bool = False, tensors: Iterable[Tensor] = ()) -> Protection:
     """`is_pinned` says that every site checks the others' keys against their pinned identities."""
     clients = len(parties.clients)
     if not 2 <= clients <= MAX_CLIENTS:
@@ -88,8 +90,10 @@ def review(settings: Settings, parties: Parties, is_pinned: bool = False) -> Pro
     warnings = []
     if not scheme.encrypts:
         warnings.append(f"aggregator: {settings.scheme} encrypts nothing: the arbiter sees every update")
-    if (settings.min_clients or clients) == 2:
-        warnings.append("in a round with only two clients, each can work out the other's update from the sum")
+    most_roles = max(Counter(client.party_id for client in parties.clients).values())
+    if (settings.min_clients or clients) <= most_roles + 1:
+        two = "clients" if most_roles == 1 else "sites, one of which has two roles"
+        warnings.append(f"in a round with only two {two}, each can work out the other's update from the sum")
     if 2 * (settings.min_clients or clients) <= clients:
         warnings.append(
             "min_clients is at most half the clients, so the arbiter could leave two groups with two models"
@@ -99,7 +103,7 @@ def review(settings: Settings, parties: Parties, is_pinned: bool = False) -> Pro
         warnings.append(f"{parties.at_arbiters_site} shares its site with the arbiter, and can read every upload")
     noise = _noise(settings, parties, pairwise, is_pinned, in_use) if settings.privacy else (1, "")
     policy = _policy(settings, clients, pairwise)
-    exposures = _exposures(policy, pairwise, is_pinned, in_use) if scheme.encrypts else {}
+    exposures = _exposures(policy, pairwise, is_pinned, in_use, tensors) if scheme.encrypts else {}
     return Protection(pairwise, settings.verify and scheme.encrypts, policy, warnings, exposures, *noise)
 
 
@@ -110,7 +114,9 @@ def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:
     return DropoutPolicy.GIVE_UP if pairwise else DropoutPolicy.REPEAT
 
 
-def _exposures(policy: DropoutPolicy, pairwise: bool, is_pinned: bool, in_use: Mapping[str, str]) -> dict[str, str]:
+def _exposures(
+    policy: DropoutPolicy, pairwise: bool, is_pinned: bool, in_use: Mapping[str, str], tensors: Iterable[Tensor]
+) -> dict[str, str]:
     found = {}
     if not pairwise:
         obstacles = " or ".join(_obstacles(in_use))
@@ -127,6 +133,11 @@ def _exposures(policy: DropoutPolicy, pairwise: bool, is_pinned: bool, in_use: M
         found["swapped_keys"] = (
             "the arbiter can swap keys at set-up and then read everything, since not every site pins the others' "
             "keys. To close that, run `flashe keygen` at each site, and list the keys under trusted_keys in its file"
+        )
+    if coarse := next((one for one in tensors if one.kind in ("parameter", "buffer") and one.dtype in _HALF), None):
+        found["splitting_sums"] = (
+            f"{coarse.name} is {coarse.dtype}, and a client can split a sum of such coarse values among few sites. "
+            "To close that, keep all that training changes in float32, as mixed precision does"
         )
     return found
 

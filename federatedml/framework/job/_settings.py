@@ -8,7 +8,7 @@ from typing import Any
 
 from federatedml.checks import choice, flag, known_keys, positive, whole
 from federatedml.errors import ConfigError
-from federatedml.secureprotol.identity import read_public
+from federatedml.secureprotol.identity import public_text, read_public
 from federatedml.secureprotol.schemes import SCHEMES, Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
@@ -37,9 +37,7 @@ def _auto_or_flag(name: str, value: object) -> bool | str:
 def public_keys(name: str, value: object) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise ConfigError(f"{name} takes a mapping from party ids to public keys")
-    for party_id, key in value.items():
-        read_public(f"{name} of party {party_id}", key)
-    return {str(party_id): key for party_id, key in value.items()}
+    return {str(party): public_text(read_public(f"{name} of party {party}", key)) for party, key in value.items()}
 
 
 def _patterns(name: str, value: object) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """No two clients succeed with different models."""
 
+from dataclasses import replace
+
 import pytest
 
 from federatedml import ConfigError, IntegrityError
@@ -10,7 +12,7 @@ from federatedml.framework.wire import Contribution, Snapshot, Total, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.test_tampering import TwoSums
-from tests.framework.memory import Died, federate, step_of
+from tests.framework.memory import Died, federate, gaussian, step_of
 
 
 def succeeded(run):
@@ -47,6 +49,26 @@ def test_a_snapshot_of_a_sum_that_only_its_donor_was_shown(monkeypatch):
     assert run.agree([3, 4])
     assert not run.agree([0, 4])
     assert isinstance(run.errors[4], IntegrityError)
+
+
+def test_without_verification_the_arbiter_still_cannot_leave_two_models():
+    """It hands each client three times its own update, and then three times its own hashes."""
+    own = {}
+
+    def intercept(sender, receiver, message):
+        if not (step := step_of(message)) or step[1] not in (Stream.UPDATE, Stream.CLOSING):
+            return None
+        own[sender, step[1]] = message
+        if sender != ARBITER:
+            return None
+        mine = own[receiver, step[1]].ciphertext
+        copies = [type(mine)(mine.header._replace(senders=1 << client), mine.body) for client in range(3)]
+        return replace(message, ciphertext=sum(copies[1:], copies[0]))
+
+    job = {"samples": [100] * 3, "update": lambda client, round_index: (-1) ** client * gaussian(0, 1)}
+    run = federate(rounds=1, scheme="fv", verify=False, intercept=intercept, check=False, **job)
+    assert not run.agree(range(3))
+    assert not succeeded(run)
 
 
 def test_the_arbiter_sees_nothing_in_the_proofs():

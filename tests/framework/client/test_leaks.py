@@ -179,12 +179,29 @@ def test_one_tiny_threshold_for_everyone(pairwise, is_defended, monkeypatch):
     assert levels > 2000 if is_defended else levels <= 2 * 2**4
 
 
-def test_a_range_below_a_clients_own_values_gets_no_upload(monkeypatch):
+@pytest.mark.parametrize(
+    ("args", "when", "totals"),
+    [
+        ({}, 1, {"ranges": 1e-9}),
+        ({}, 1, {"ranges": 1e-9, "all samples": -300}),
+        ({}, 1, {"samples": 1e-3}),
+        ({"clipping": "aciq", "min_clients": 2}, 2, {"samples": 1e-3}),
+        ({"rank": 2}, 1, {"ranges": 1e-9}),
+        ({"top_percent": 10, "normalize": "senders"}, 1, {"ranges": 1e-9, "weights": 0.3}),
+        ({"top_percent": 10, "normalize": "senders"}, 1, {"weights": 1e-9}),
+    ],
+    ids=str,
+)
+def test_a_range_below_a_clients_own_values_gets_no_upload(args, when, totals, monkeypatch):
+    """Its larger values would overflow, and leave a smaller site's alone in the sum. A false count does the same."""
+
     def cheat(coalition, sender, receiver, message):
+        if step_of(message) == (Total, Stream.SAMPLES, 0) and "all samples" in totals:
+            return coalition.forged(receiver, message, samples=totals["all samples"])
         return (
-            coalition.forged(receiver, message, ranges=1e-9) if step_of(message) == (Total, Stream.RANGES, 1) else None
+            coalition.forged(receiver, message, **totals) if step_of(message) == (Total, Stream.RANGES, when) else None
         )
 
     coalition = Coalition(monkeypatch, cheat)
-    assert "less than this client's own" in str(federate(intercept=coalition, pairwise=True, check=False).errors[0])
-    assert not coalition.uploads
+    assert "less than this client's own" in str(federate(intercept=coalition, check=False, **args).errors[0])
+    assert not coalition.uploads[when]

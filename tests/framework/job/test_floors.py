@@ -2,12 +2,14 @@
 
 import json
 import re
+import string
 from dataclasses import replace
 from itertools import combinations
 
 import pytest
 
 from federatedml import ConfigError
+from federatedml.encoding import Tensor
 from federatedml.framework.job import Floors, Parties, Party, Plan, Settings, Site, Terms, review
 from federatedml.framework.wire import Contribution, decode
 from tests.framework.arbiter.test_dropouts import STEPS, dies
@@ -80,6 +82,27 @@ def test_a_job_that_meets_the_floors_has_every_round_accepted(floors, job, tmp_p
         made.require_among(participants)
     with pytest.raises(ConfigError):
         made.require_among([0])
+
+
+def test_two_spellings_of_one_key_are_one_site(tmp_path):
+    key, alphabet = pinned_site().trusted_keys["9999"], string.ascii_uppercase + string.ascii_lowercase + "0123456789-_"
+    respelled = key[:-1] + alphabet[alphabet.index(key[-1]) + 1]
+    site = site_with(tmp_path, min_clients=3, trusted_keys={"a": key, "b": respelled})
+    with pytest.raises(ConfigError, match="could have only 2"):
+        floors_of(site, "abc", keys=site.trusted_keys)
+
+
+@pytest.mark.parametrize(("min_clients", "warns"), [(3, True), (4, False)])
+def test_a_site_with_two_roles_may_be_alone_with_another(min_clients, warns):
+    clients = Party("guest", "a"), *(Party("host", party_id) for party_id in "abc")
+    job = Settings.parse("flashe", {"min_clients": min_clients}), Parties("", clients, Party("arbiter", "a"))
+    assert any("each can work out the other's update" in one for one in review(*job).warnings) is warns
+
+
+@pytest.mark.parametrize(("kind", "is_open"), [("buffer", True), ("parameter", True), ("frozen", False)])
+def test_a_job_says_that_sums_of_half_precision_values_can_be_split(kind, is_open):
+    terms = Terms(Settings(), 1, (*TENSORS, Tensor("coarse", (3,), "bfloat16", kind)))
+    assert ("coarse" in Plan(terms, parties(3)).protection.exposures.get("splitting_sums", "")) is is_open
 
 
 def test_colluders_needs_keys_that_the_site_itself_trusts(tmp_path):

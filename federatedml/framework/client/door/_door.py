@@ -54,9 +54,6 @@ def open_door(link: Link, plan: Plan, site: Site, validate_every: int) -> "Door"
     plan = keyring.plan
     for warning in plan.protection.all_warnings:
         logger.warning(warning)
-    if plan.protection.distributes_noise:
-        in_job = {client.party_id: keys[client.party_id] for client in plan.parties.clients}
-        site.permit_distributed_noise(plan.settings.most_colluders, in_job)
     return Door(link, keyring, Floors(site, plan, keys), leader, bool(pinned))
 
 

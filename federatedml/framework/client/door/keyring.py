@@ -15,7 +15,7 @@ from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
 from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.seeded_masks import SeededMasks
-from federatedml.secureprotol.span import Span
+from federatedml.secureprotol.span import Span, Stream, purpose
 from federatedml.secureprotol.tags import Tagger
 
 
@@ -100,7 +100,9 @@ class SumCipher:
         return values
 
     def _tagger(self, span: Span) -> Tagger | None:
-        if not self._plan.protection.verifies:
+        # Small sums cost nothing to verify, and the closing one is what shows that all hold one model.
+        is_exempt = not self._plan.protection.verifies and purpose(span.stream) == Stream.UPDATE
+        if is_exempt or not self._scheme.encrypts:
             return None
         if (tagger := self._taggers.get(span.stream)) is None:  # two threads may each make it, alike
             key = self._secret.derive("tag", span.stream, span.round_index, self._transcript)
