@@ -152,9 +152,9 @@ class StateMachine:
         self.is_pipelined = self._if_silent_in(Phase.UPLOAD) is FAIL
         repeats_in_part = self._if_silent_in(Phase.UPLOAD) is REPEAT and len(plan.coding.format.passes) > 1
         self.can_give_up = self._if_silent_in(Phase.UPLOAD) is GIVE_UP or repeats_in_part
-        # Where a round or its score can be called off, the arbiter could tell only some clients so.
+        # The arbiter could call a round or its score off for only some clients, or alter an unverified sum for some.
         can_skip = self._if_silent_in(Phase.VALIDATION) is SKIP and plan.settings.needs_validation
-        self.takes_majority = self.can_give_up or can_skip
+        self.takes_majority = self.can_give_up or can_skip or not plan.settings.verify
 
     @property
     def rule(self) -> Rule:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import pytest
 
 from federatedml import ConfigError, IntegrityError
-from federatedml.framework.arbiter import _aggregator
+from federatedml.framework.arbiter import _aggregator, add
 from federatedml.framework.client.door._relay import Relay
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Contribution, Snapshot, Total, decode
+from federatedml.framework.wire import Contribution, Piece, Snapshot, Total, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
-from tests.framework.client.test_tampering import TwoSums
+from tests.framework.client.test_tampering import TwoSums, shifted
 from tests.framework.memory import Died, federate, gaussian, step_of
 
 
@@ -68,6 +68,23 @@ def test_without_verification_the_arbiter_still_cannot_leave_two_models():
     job = {"samples": [100] * 3, "update": lambda client, round_index: (-1) ** client * gaussian(0, 1)}
     run = federate(rounds=1, scheme="fv", verify=False, intercept=intercept, check=False, **job)
     assert not run.agree(range(3))
+    assert not succeeded(run)
+
+
+def test_without_verification_it_takes_a_majority_to_vouch_for_the_model():
+    """The arbiter alters the last sum for two of four clients, and then sums each pair's hashes alone."""
+    closing = {}
+
+    def intercept(sender, receiver, message):
+        if step_of(message) == (Contribution, Stream.CLOSING, 2):
+            closing[sender] = Piece(message.ciphertext, message.tag)
+        if step_of(message) == (Total, Stream.CLOSING, 2):
+            pair = add(closing[receiver], closing[receiver ^ 1])
+            return replace(message, ciphertext=pair.ciphertext, tag=pair.tag)
+        return shifted(message, 1000) if receiver > 1 and isinstance(message, Piece) else None
+
+    run = federate(4, 1, min_clients=3, verify=False, intercept=intercept, check=False)
+    assert not run.agree(range(4))
     assert not succeeded(run)
 
 

@@ -1,6 +1,7 @@
 """An arbiter that does not follow the protocol."""
 
 import logging
+from collections import defaultdict
 from dataclasses import replace
 from functools import reduce
 
@@ -9,6 +10,7 @@ import pytest
 from federatedml import ConfigError, IntegrityError
 from federatedml.encoding import decode_positions, encode_positions
 from federatedml.framework.arbiter import add
+from federatedml.framework.client.door import _key_exchange
 from federatedml.framework.job import ARBITER, Site
 from federatedml.framework.wire import Contribution, Keys, Participants, Piece, Ready, Roster, Total, Weights, decode
 from federatedml.kernel import PRIME, pack, unpack
@@ -16,7 +18,7 @@ from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Stream
 from federatedml.secureprotol.transport import RunKey
 from tests.encoding.top import places
-from tests.framework.memory import LOST, SIZE, federate, step_of
+from tests.framework.memory import LOST, SIZE, _this, federate, step_of
 
 
 def values_of(message):
@@ -200,6 +202,27 @@ def test_pinned_identities_catch_a_swapped_key(pinned_in, keys, tmp_path):
     for client in (0, 2):
         assert "the key shown for host 10000 is not signed" in str(run.errors[client])
     assert not any(sender != 1 and isinstance(decode(data), Keys) for sender, _, data in run.network.log if sender >= 0)
+
+
+def test_a_pairs_secret_cannot_stand_for_a_second_pair(monkeypatch):
+    """Client 2 takes client 1's key for its own. Two equal masks on client 3's upload would bare its lowest bits."""
+    keys = defaultdict(RunKey, {1: RunKey()})
+    monkeypatch.setattr(_key_exchange, "RunKey", lambda: keys[1 if _this.me == 2 else _this.me])
+
+    def deliver_twice(sender, receiver, message):
+        is_pair_secrets = isinstance(message, Keys) and receiver == 3 and len(message.sealed) == 3
+        return Keys((*message.sealed[:2], message.sealed[1])) if is_pair_secrets else None
+
+    assert "a sealed key does not open" in str(federate(4, intercept=deliver_twice, check=False).errors[3])
+
+
+@pytest.mark.parametrize("every", [0, 2])
+def test_the_arbiter_cannot_make_validations_rarer(every):
+    def thin_out(sender, receiver, message):
+        return replace(message, validate_every=every) if isinstance(message, Roster) else None
+
+    run = federate(validate={1: lambda model: {"rows": 1, "loss": 1}}, intercept=thin_out, check=False)
+    assert "fewer validations" in str(run.errors[1])
 
 
 def test_a_signature_from_another_job_is_refused(keys, tmp_path):

@@ -79,7 +79,7 @@ class Conversation:
         self.link.send(message)
 
     def _note(self, message: Message, data: Buffer) -> None:
-        # Hashing an update takes time. Without pairwise masks, whoever can forge one reads every upload anyway.
+        # Hashing an update takes time. Without pairwise masks, a forged one opens no upload that was closed.
         is_update = isinstance(message, Piece) and purpose(message.ciphertext.header.stream) == Stream.UPDATE
         if not isinstance(message, _FOR_SOME) and (self.machine.plan.protection.pairwise or not is_update):
             self.transcript.add(data)

@@ -5,17 +5,35 @@ import json
 import logging
 import secrets
 from collections.abc import Mapping
+from typing import NamedTuple
 
+from federatedml.buffers import Buffer
 from federatedml.errors import ConfigError, IntegrityError
 from federatedml.framework.client.door.keyring import Keyring
 from federatedml.framework.job import Plan, Site
 from federatedml.framework.wire import Hello, Keys, Link, Roster, encode
 from federatedml.secureprotol.identity import Identity, is_signed
-from federatedml.secureprotol.prf import KEY_BYTES
+from federatedml.secureprotol.prf import KEY_BYTES, labelled
 from federatedml.secureprotol.schemes import PrivacyKey
 from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
 
 logger = logging.getLogger(__name__)
+
+
+class _Envelopes(NamedTuple):
+    """Seals secrets between clients. Each is bound to its purpose and to both clients' numbers, so it serves once."""
+
+    run_key: RunKey
+    me: int
+    public_keys: list[bytes]
+    setup: bytes
+
+    def seal(self, purpose: str, secret: bytes, receiver: int) -> bytes:
+        return self.run_key.seal(secret, self.public_keys[receiver], labelled(purpose, self.me, receiver, self.setup))
+
+    def unseal(self, purpose: str, sealed: Buffer, sender: int) -> bytes:
+        context = labelled(purpose, sender, self.me, self.setup)
+        return self.run_key.unseal(bytes(sealed), self.public_keys[sender], context)
 
 
 def exchange_keys(
@@ -25,19 +43,19 @@ def exchange_keys(
     run_key = RunKey()
     roster, setup = _meet(link, plan, site, pinned, run_key, validate_every)
     plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys))
-    public_keys = list(map(bytes, roster.public_keys))
+    envelopes = _Envelopes(run_key, link.me, list(map(bytes, roster.public_keys)), setup)
 
     scheme = plan.coding.new_scheme(link.me)
     if link.me == roster.leader:
         scheme.generate_key()
         bundle = secrets.token_bytes(KEY_BYTES) + bytes(scheme.get_privacy_key())
-        link.send(Keys(tuple(run_key.seal(bundle, receiver, setup) for receiver in public_keys)))
+        link.send(Keys(tuple(envelopes.seal("key", bundle, receiver) for receiver in range(plan.clients))))
     else:
         sealed = link.expect(Keys).sealed
-        bundle = run_key.unseal(bytes(sealed[0]) if sealed else b"", public_keys[roster.leader], setup)
+        bundle = envelopes.unseal("key", sealed[0] if sealed else b"", roster.leader)
         scheme.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
 
-    pairs = _pair_up(link, run_key, public_keys, setup + b"pair") if scheme.encrypts else {}
+    pairs = _pair_up(link, envelopes) if scheme.encrypts else {}
     return Keyring(plan, scheme, bundle[:KEY_BYTES], pairs, setup), roster.leader
 
 
@@ -61,6 +79,8 @@ def _meet(
     whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
     if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
         raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
+    if validate_every and not 0 < roster.validate_every <= validate_every:
+        raise IntegrityError("the arbiter's roster has fewer validations than this client asked for")
     if roster.all_pin_keys and not pinned:
         raise IntegrityError("the arbiter's roster says that every site pins keys, and this one does not")
     for number, client in enumerate(parties.clients):
@@ -76,14 +96,14 @@ def _meet(
     return roster, setup
 
 
-def _pair_up(link: Link, run_key: RunKey, public_keys: list[bytes], context: bytes) -> dict[int, bytes]:
+def _pair_up(link: Link, envelopes: _Envelopes) -> dict[int, bytes]:
     """A secret for each other client, which the earlier of the two draws."""
-    drawn = {peer: secrets.token_bytes(KEY_BYTES) for peer in range(link.me + 1, len(public_keys))}
-    link.send(Keys(tuple(run_key.seal(secret, public_keys[peer], context) for peer, secret in drawn.items())))
+    drawn = {peer: secrets.token_bytes(KEY_BYTES) for peer in range(link.me + 1, len(envelopes.public_keys))}
+    link.send(Keys(tuple(envelopes.seal("pair", secret, peer) for peer, secret in drawn.items())))
     sealed = link.expect(Keys).sealed
     if len(sealed) != link.me:
         raise IntegrityError("the arbiter did not relay a secret from each earlier client")
-    return drawn | {peer: run_key.unseal(bytes(sealed[peer]), public_keys[peer], context) for peer in range(link.me)}
+    return drawn | {peer: envelopes.unseal("pair", sealed[peer], peer) for peer in range(link.me)}
 
 
 def _check_own_key(identity: Identity | None, pinned: Mapping[str, str], party_id: str) -> None:
