@@ -13,6 +13,10 @@ class DataError(FlasheError, ValueError):
     """A plaintext, an update or a data file cannot be used as it is."""
 
 
+class TrainingDataError(DataError):
+    """One whose message quotes nothing of any row. The other parties are told the text of these alone."""
+
+
 class FormatError(FlasheError, ValueError):
     """Bytes are damaged, too large, or of a version that this release does not read."""
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from federatedml.errors import DataError
+from federatedml.errors import TrainingDataError
 from federatedml.kernel import Array
 
 Arrays = Mapping[str, Array]
@@ -37,7 +37,7 @@ def has_changed(name: str, now: Array, before: Array) -> bool:
         if now.shape == before.shape:
             allowed |= (now == before) | (np.isnan(now) & np.isnan(before))
         if not allowed.all():
-            raise DataError(
+            raise TrainingDataError(
                 f"the buffer {name} has come to hold NaN, infinity or more than float32 can: "
                 "training diverged, so lower the learning rate or scale the inputs"
             )

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from federatedml.errors import DataError
+from federatedml.errors import TrainingDataError
 from federatedml.kernel import Array, loops, signed_lane
 
 LARGEST = 2.0**60  # of a statistic that all clients may add without a weight
@@ -28,7 +28,7 @@ class WideCode:
         floats = np.asarray(values, np.float64).ravel()
         digits = np.empty(len(floats) * self.digits, self._lane)
         if not loops(digits).split_digits(floats, self._unit, self._limit, share, self.bits, self.digits, digits):
-            raise DataError("the loss is NaN or too large: training diverged, so lower the learning rate")
+            raise TrainingDataError("the loss is NaN or too large: training diverged, so lower the learning rate")
         return digits
 
     def decode(self, digits: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from federatedml.encoding._wide import LARGEST
-from federatedml.errors import DataError
+from federatedml.errors import TrainingDataError
 from federatedml.kernel import Array, loops
 
 # A tensor is cut into segments with a range each. An outlier then coarsens only its own segment,
@@ -32,7 +32,7 @@ class Layout:
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = [tensor for tensor in tensors if tensor.kind == "parameter" and tensor.size]
         if not self.tensors:
-            raise DataError("the model has nothing to train: every parameter is frozen")
+            raise TrainingDataError("the model has nothing to train: every parameter is frozen")
         self.dtype = np.dtype("<f8" if any(tensor.dtype == "float64" for tensor in self.tensors) else "<f4")
         stops = np.cumsum([tensor.size for tensor in self.tensors]).tolist()
         self.slices = [slice(stop - tensor.size, stop) for tensor, stop in zip(self.tensors, stops, strict=True)]
@@ -56,5 +56,7 @@ class Layout:
             segment = int((largest < LARGEST).argmin())
             fault = f"values above {LARGEST:.0e}" if np.isfinite(largest[segment]) else "NaN or infinity"
             name = self.tensors[self.owners[segment]].name
-            raise DataError(f"the update of {name} holds {fault}: training diverged, so lower the learning rate")
+            raise TrainingDataError(
+                f"the update of {name} holds {fault}: training diverged, so lower the learning rate"
+            )
         return largest

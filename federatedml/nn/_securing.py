@@ -9,7 +9,8 @@ import torch
 from fate.arch.dataframe import DataFrame
 from fate.components.components.nn.nn_runner import load_model_dict_from_path, loader_load_from_conf
 
-from federatedml.errors import ConfigError, DataError, FlasheError
+from federatedml.errors import ConfigError, FlasheError, TrainingDataError
+from federatedml.framework.job import Site
 from federatedml.nn._trainers import SecureFedAVGServer
 from federatedml.nn.checkpoints import is_lean, load_lean, loading_into
 from federatedml.nn.conf import RunnerConf, checking
@@ -90,6 +91,8 @@ class Securing(DefaultRunner):  # type: ignore[misc]
     ) -> None:
         self.trainer: Any = None
         try:
+            if self.is_client() and not self.local_mode:
+                Site.find().permit(self._conf.settings)  # before any row is read
             super().train(train_data, validate_data, output_dir, saved_model_path)
         except Exception as error:
             if self._conf.settings is not None and self.is_client() and not self.local_mode and is_first_process():
@@ -112,14 +115,15 @@ class Securing(DefaultRunner):  # type: ignore[misc]
 
     def _prepare_data(self, data: Any, data_name: str) -> Any:
         if isinstance(data, DataFrame) and data_name == "train_data" and not data.shape[0]:
-            raise DataError(NO_ROWS)
+            raise TrainingDataError(NO_ROWS)
         return data if isinstance(data, torch.utils.data.Dataset) else super()._prepare_data(data, data_name)
 
     def _salvage(self, error: Exception, output_dir: str | None) -> None:
-        """Leave nobody waiting, and do not lose the rounds that are done."""
+        """Leave nobody waiting, and do not lose the rounds that are done, unless `privacy` has refused the model."""
+        is_refused = self._conf.settings and self._conf.settings.privacy and isinstance(error, ConfigError)
         if self.trainer is None:
             tell_of_failure(self.get_context(), error)
-        elif isinstance(error, FlasheError) and self.trainer.aggregator is not None and output_dir is not None:
+        elif isinstance(error, FlasheError) and not is_refused and self.trainer.aggregator and output_dir is not None:
             with suppress(ConfigError):  # the model no longer has the shape of the global one
                 self.trainer.aggregator.restore_global_model()
                 self.trainer.save_model(output_dir)

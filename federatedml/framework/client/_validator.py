@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from federatedml.encoding import LARGEST, FormatState
-from federatedml.errors import ConfigError, DataError
+from federatedml.errors import ConfigError, TrainingDataError
 from federatedml.framework.arrays import reader
 from federatedml.framework.client._model import Model, TrainerHooks
 from federatedml.framework.client._state import ClientState
@@ -96,7 +96,7 @@ class Validator:
             logger.warning("%s, so it counts as no better", fault)
             self._stop_if_due(state)
         else:
-            raise DataError(f"{fault}, so no model can be the best: look for NaN in the validation rows")
+            raise TrainingDataError(f"{fault}, so no model can be the best: look for NaN in the validation rows")
 
     def _stop_if_due(self, state: ClientState) -> None:
         best_round = state.format_state.shared["best/standing"][1]

@@ -94,6 +94,8 @@ def review(settings: Settings, parties: Parties, is_pinned: bool = False, tensor
     if (settings.min_clients or clients) <= most_roles + 1:
         two = "clients" if most_roles == 1 else "sites, one of which has two roles"
         warnings.append(f"in a round with only two {two}, each can work out the other's update from the sum")
+    if settings.privacy and most_roles > 1:
+        warnings.append("a party is two clients, and each spends epsilon on its own rows: give no row to both")
     if 2 * (settings.min_clients or clients) <= clients:
         warnings.append(
             "min_clients is at most half the clients, so the arbiter could leave two groups with two models"

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from federatedml.buffers import Buffer
-from federatedml.errors import FlasheError, FormatError, PeerError
+from federatedml.errors import DataError, FlasheError, FormatError, PeerError, TrainingDataError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Channel, FaultError, Lane
 from federatedml.framework.wire._messages import Abort, Message, Piece, Weights, decode, encode
@@ -111,8 +111,10 @@ class Link:
             self._channel.flush(_LINGER)
 
     def dismiss(self, peers: Collection[int], error: BaseException) -> None:
-        """Tell them why it is over. Only our own errors are known to be free of secrets."""
-        data = encode(Abort(str(error) if isinstance(error, FlasheError) else f"{type(error).__name__} (see its log)"))
+        """Tell them why it is over. A foreign error may hold a secret, and one about data may quote a cell."""
+        may_quote = isinstance(error, DataError) and not isinstance(error, TrainingDataError)
+        is_safe = isinstance(error, FlasheError) and not may_quote
+        data = encode(Abort(str(error) if is_safe else f"{type(error).__name__} (see its log)"))
         for peer, lane in itertools.product(peers, Lane):
             self._channel.send(peer, lane, data)
 

@@ -1,10 +1,11 @@
 """What a site has spent. It is written before each step, and apart from checkpoints, which a resume winds back."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -14,7 +15,15 @@ from federatedml.nn.privacy._accountant import Spending
 
 _VERSION = 1
 Runs = dict[str, dict[str, Any]]  # by a random id: its `job`, and its `noise`, `rate` and `steps`
-_File = tuple[str | None, Runs]  # the job of the model beside it, and its runs
+_MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin"  # of which the first that exists is loaded
+_ANY_WEIGHTS = "any"  # for a file from a release that did not hash them
+
+
+class _File(NamedTuple):
+    owner: str | None  # the job of the model beside it
+    runs: Runs
+    weights: str | None  # that model's hash
+
 
 _inherited: WeakKeyDictionary[torch.nn.Module, list[Path]] = WeakKeyDictionary()
 _trained: WeakKeyDictionary[torch.nn.Module, Runs] = WeakKeyDictionary()  # by earlier calls of `train`
@@ -26,7 +35,9 @@ def inherit_ledger(module: torch.nn.Module, saved_model: Path) -> None:
 
 
 class Ledger:
-    """A folder's file has every run that wrote there. Runs that go on from one another have the same `job`.
+    """The record of the steps that a site has taken under `privacy`, which outlasts crashes and resumes.
+
+    A folder's file has every run that wrote there. Runs that go on from one another have the same `job`.
 
     It also names the job of the model that is saved there. If it names none, that model may be any job's.
     """
@@ -38,14 +49,14 @@ class Ledger:
         self.inherited = _inherited.get(module, [])
         origins, before = [*origins, *self.inherited], _trained.get(module, {})
         jobs = {run["job"] for run in before.values()}
-        for owner, runs in self._files_in(origins):
+        for owner, runs, _ in self._files_in(origins):
             jobs |= {owner} if owner else {run["job"] for run in runs.values()}
         # A checkpoint's output folder, up to three above it, has the steps that came after it.
         nearby = [*(above for folder in origins for above in (folder, *folder.absolute().parents[:3])), *homes]
         self._id = os.urandom(8).hex()
         self._job = min(jobs, default=self._id)
         self._runs: Runs = {}
-        for runs in [before, *(runs for _, runs in self._files_in(nearby))]:
+        for runs in [before, *(file.runs for file in self._files_in(nearby))]:
             for name, run in runs.items():
                 if run["job"] in jobs and run["steps"] >= self._runs.get(name, run)["steps"]:
                     self._runs[name] = {**run, "job": self._job}
@@ -54,14 +65,19 @@ class Ledger:
         _trained[module] = self._runs
 
     def is_in(self, folder: Path) -> bool:
-        return any(runs for _, runs in self._files_in([folder]))
+        """Whether that folder has a record, and no other job has since saved a model over the one that it is for."""
+        weights = _hash_of_model(folder)
+        return any(
+            one.runs and (weights is None or one.weights in (weights, _ANY_WEIGHTS)) for one in self._files_in([folder])
+        )
 
     def spend(self, noise: float, rate: float) -> Spending:
         """One step more. Returns all that this run has spent."""
         self._own.update(noise=noise, rate=rate, steps=self._own["steps"] + 1)
-        # A checkpoint that is resumed into another folder may be resumed again.
-        away = [one for one in self._origins if not any(map(one.absolute().is_relative_to, self._homes))]
-        for folder in [*self._homes, *filter(Path.exists, away)]:
+        # A checkpoint that is resumed into another folder may be resumed again, and so may any other of its run.
+        away = [one.absolute() for one in self._origins if not any(map(one.absolute().is_relative_to, self._homes))]
+        above = [folder for one in away for folder in one.parents[:3] if (folder / self._name).exists()]
+        for folder in dict.fromkeys([*self._homes, *filter(Path.exists, away), *(one.parent for one in away), *above]):
             self._write(folder, None)
         return Spending(noise, rate, self._own["steps"])
 
@@ -78,18 +94,30 @@ class Ledger:
 
     def _write(self, folder: Path, owner: str | None) -> None:
         path, partly = folder / self._name, folder / f"{self._name}.partly"
-        old_owner, runs = _read(path)
+        old_owner, runs, weights = _read(path)
+        weights = _hash_of_model(folder) if owner else weights
         if any(runs[name]["job"] == old_owner for name in runs.keys() & self._runs):
             old_owner = self._job
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with partly.open("w") as file:
-                json.dump({"version": _VERSION, "model": owner or old_owner, "runs": runs | self._runs}, file, indent=1)
+                model = {"model": owner or old_owner, "weights": weights}
+                json.dump({"version": _VERSION, **model, "runs": runs | self._runs}, file, indent=1)
                 file.flush()
                 os.fsync(file.fileno())
             partly.replace(path)
         except OSError as error:
             raise ConfigError(f"privacy needs to record each step in {path}: {error.strerror}") from None
+
+
+def _hash_of_model(folder: Path) -> str | None:
+    if (path := next(filter(Path.exists, map(folder.joinpath, _MODEL_FILES)), None)) is None:
+        return None
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(2**20):
+            digest.update(chunk)
+    return digest.hexdigest()
 
 
 def _read(path: Path) -> _File:
@@ -98,9 +126,9 @@ def _read(path: Path) -> _File:
         if found["version"] != _VERSION:
             raise FormatError(f"{path} has format version {found['version']}: upgrade fate-flashe to read it")
         _spendings(found["runs"].values())
-        return found["model"], found["runs"]
+        return _File(found["model"], found["runs"], found.get("weights", _ANY_WEIGHTS))
     except (FileNotFoundError, NotADirectoryError):
-        return None, {}
+        return _File(None, {}, None)
     except (OSError, json.JSONDecodeError, KeyError, TypeError, AttributeError):
         raise FormatError(f"{path} is damaged, so what privacy has been spent is not known") from None
 

@@ -24,6 +24,7 @@ from federatedml.secureprotol.prf import private_random
 
 logger = logging.getLogger(__name__)
 
+_LARGE_BASE = 2**24  # bytes
 _TWISTER = slice(24, 24 + 8 * 624)  # its words in torch's generator state, whose layout checkpoints fix
 
 
@@ -47,6 +48,8 @@ class PrivateTraining:
         self._spent = Spending(self.noise, self._rate, 0)
         self._trained = model.entries({tensor.name for tensor in plan.coding.layout.tensors})
         self._sum = ClippedSum(trainer.model, self._trained, self._loss_of, self._clip, self._grid)
+        frozen = model.entries(model.names("frozen")).values()
+        self._frozen_bytes = sum(one.numel() * one.element_size() for one in frozen if isinstance(one, torch.Tensor))
         self._constants = self._digests("buffer", "extra", "frozen", "late")
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
@@ -73,7 +76,9 @@ class PrivateTraining:
         drawn = np.flatnonzero(private_random(len(rows), np.dtype("<u8")) * 2.0**-64 <= self._rate).tolist()
         with _secret_seeds():
             gradient = self._sum(self._collate([rows[index]]) for index in drawn)
-        self._require_constant("buffer", "extra")
+        # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
+        checks_frozen = self._frozen_bytes < _LARGE_BASE or self._spent.steps.bit_count() == 1
+        self._require_constant("buffer", "extra", "late", *(["frozen"] if checks_frozen else []))
         expected = self._rate * len(rows)
         if self._is_distributed:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]

@@ -17,7 +17,7 @@ import torch
 from transformers import TrainingArguments
 from transformers.trainer_utils import has_length
 
-from federatedml.errors import ConfigError, DataError
+from federatedml.errors import ConfigError, TrainingDataError
 from federatedml.framework.job import Schedule
 
 NO_ROWS = "this site has no rows to train on: give it some, or leave it out of the job"
@@ -31,14 +31,14 @@ class Steps:
         if rows is None or not has_length(rows):
             raise ConfigError("a client needs a training set with a length, which is its weight in the average")
         if not len(rows):
-            raise DataError(NO_ROWS)
+            raise TrainingDataError(NO_ROWS)
         self._trainer = trainer
         self._batches: int = trainer.args.gradient_accumulation_steps
         self.loader = trainer.get_train_dataloader()
         if not has_length(self.loader):
             raise ConfigError("the training set's loader needs a length, from which steps and rounds are counted")
         if not len(self.loader):
-            raise DataError(
+            raise TrainingDataError(
                 "this site has fewer rows than a batch, and dataloader_drop_last leaves it none: "
                 "turn that off, or lower per_device_train_batch_size"
             )

@@ -186,14 +186,15 @@ def test_nan_stops_its_client_by_tensor_name_and_poisons_nobody(scheme):
     assert all((run.models[client].weights == run.after[0][1]).all() for client in range(3))
 
 
-def test_a_foreign_errors_text_stays_at_its_site():
+@pytest.mark.parametrize("kind", [RuntimeError, DataError])
+def test_the_text_of_a_foreign_error_or_of_one_about_rows_stays_at_its_site(kind):
     def update(client, round_index):
         if client == 1:
-            raise RuntimeError("patient 17 weighs 80 kg")
+            raise kind("patient 17 weighs 80 kg")
         return gaussian(client, round_index)
 
     run = federate(update=update, check=False)
-    assert "host 10000 stopped: RuntimeError" in str(run.errors[0])
+    assert f"host 10000 stopped: {kind.__name__}" in str(run.errors[0])
     assert not any(b"patient" in data for _, _, data in run.network.log)
 
 

@@ -14,8 +14,9 @@ from federatedml.framework.client.door._summation import Summation
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
+from federatedml.workloads.workload import adam_conf, mlp
 from tests.framework.memory import pinned_site
-from tests.nn.real import rows, run, same, small_model, state, trainer
+from tests.nn.real import rows, run, same, small_model, start_runner, state, trainer
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
 EVERY_STEP = {"aggregate_strategy": "steps", "aggregate_freq": 1}
@@ -179,6 +180,46 @@ def test_nothing_spent_is_lost_to_another_job_folder_or_role(tmp_path):
     (ledger := spend("c", 3)).save_in(kept := tmp_path / "c/flashe_recovery/guest-1/checkpoint-3")
     ledger.spend(1.0, 0.1)
     assert seen(origins=[kept]) == 4
+    (ledger := spend("d", 1)).save_in(tmp_path / "d/checkpoint-1")
+    ledger.spend(1.0, 0.1)
+    ledger.save_in(tmp_path / "d/checkpoint-2")
+    spend("far", 9, ["d/checkpoint-2"])
+    assert seen(origins=["d/checkpoint-1"]) == 11  # the arbiter may choose any that is on offer
+
+
+def test_a_record_vouches_only_for_the_weights_that_were_saved_with_it(tmp_path):
+    ledger, weights = Ledger("guest 1", small_model(), [tmp_path], []), tmp_path / "pytorch_model.bin"
+    weights.write_bytes(b"from a job without privacy")
+    ledger.spend(1.0, 0.1)
+    assert not ledger.is_in(tmp_path)
+    weights.write_bytes(b"from this job")
+    ledger.save_in(tmp_path)
+    ledger.spend(1.0, 0.1)
+    assert ledger.is_in(tmp_path)
+    weights.write_bytes(b"from a later job without privacy")
+    assert not ledger.is_in(tmp_path)
+
+
+def test_a_frozen_parameter_that_follows_the_rows_is_refused_before_anything_is_saved(tmp_path):
+    class Averaging(nn.Linear):
+        def __init__(self):
+            super().__init__(8, 2)
+            self.codebook = nn.Parameter(torch.zeros(8), requires_grad=False)
+
+        def forward(self, inputs):
+            self.codebook.data += torch.tensor(inputs.mean(0).tolist())
+            return super().forward(inputs)
+
+    def client(ctx, number, emit):
+        conf = adam_conf(mlp(8, 4, 2), 0.01, 16) | {"fed_args_conf": {"aggregator_args": {"privacy": BUDGET}}}
+        conf["training_args_conf"].update(save_strategy="steps", save_steps=1)
+        runner = start_runner(ctx, conf)
+        runner._conf.new_model = Averaging
+        runner.train(rows(number), None, str(tmp_path / str(number)))
+
+    with pytest.raises(FlasheError, match="codebook"):
+        run(tmp_path, client, 2)
+    assert not list(tmp_path.rglob("*.bin"))
 
 
 def test_under_a_ceiling_no_weights_come_from_training_without_privacy(tmp_path, monkeypatch):
@@ -200,6 +241,9 @@ def test_under_a_ceiling_no_weights_come_from_training_without_privacy(tmp_path,
     (tmp_path / "site.yaml").write_text("privacy: {epsilon: 3, delta: 1e-5}")
     monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "site.yaml"))
     run(tmp_path, alone, 2, arbiter_main=lambda ctx: None)
+    with pytest.raises(FlasheError, match="the job has no privacy"):  # before it reads a row
+        conf = adam_conf(mlp(8, 4, 2), 0.01, 16)
+        run(tmp_path, lambda ctx, *_: start_runner(ctx, conf).train("no such file", None, "out"), 2)
     with pytest.raises(FlasheError, match="has no record of the privacy"):
         run(tmp_path, lambda *args: client(*args, "open", privacy=BUDGET), 2)
     run(tmp_path, lambda *args: client(*args, privacy=BUDGET), 2)
