@@ -206,8 +206,14 @@ def test_a_client_whose_connections_are_cut_reconnects(brokers, tmp_path):
     def on_event(party, event):
         assert api(brokers[1], "connections")
         cut(brokers[1])
+        is_cut.set()
 
-    seen = job(tmp_path, over(brokers), 12, wide_model, pausing(2), on_event=on_event, min_clients=2)
+    def before_round(client, round_index, emit):
+        pausing(2)(client, round_index, emit)
+        assert round_index < 4 or is_cut.wait(60)  # or on a busy machine the job could end first
+
+    is_cut = multiprocessing.get_context("fork").Event()
+    seen = job(tmp_path, over(brokers), 12, wide_model, before_round, on_event=on_event, min_clients=2)
     assert "failed and is tried again" in (tmp_path / "host-10000.log").read_text()
     assert seen[0][12] == (0, 1, 2)
 
