@@ -1,5 +1,6 @@
 """A first layer that scales features by the mean and deviation of all sites' rows."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from federatedml.checks import whole
 from federatedml.errors import ConfigError, DataError
 from federatedml.kernel import Array
+from federatedml.secureprotol.prf import keystream
 
 
 class Standardize(torch.nn.Module):
@@ -77,7 +79,10 @@ def fit(layer: Standardize, batches: Iterable[torch.Tensor], total_of: Callable[
         count, mean = count + more, mean + shift
     counts, sums = total_of(np.concatenate([count, count * mean])).reshape(2, -1)
     pooled = sums / np.maximum(counts, 1)
-    deviation = np.sqrt(total_of((squares + count * (mean - pooled) ** 2) / np.maximum(counts, 1)))
+    variance = (squares + count * (mean - pooled) ** 2) / np.maximum(counts, 1)
+    # About a mean that is forged huge, the last bits of that follow from this site's count alone. So they are blurred.
+    key = hashlib.sha256(mean.tobytes() + squares.tobytes()).digest()
+    deviation = np.sqrt(total_of(variance * (1 + keystream(key, layer.features, np.dtype("<i4")) * 2.0**-67)))
     layer.mean.copy_(torch.from_numpy(pooled))
     layer.deviation.copy_(torch.from_numpy(np.where(deviation > 1e-13 * np.abs(pooled), deviation, 1)))
     layer.is_fitted.fill_(True)

@@ -199,3 +199,21 @@ def test_standardize_refuses_to_run_unfitted_and_keeps_what_it_was_given():
     assert layer(torch.tensor([[1e9 + 3, 4]], dtype=torch.float64)).tolist() == [[3, 2]]
     with pytest.raises(ConfigError, match="has 2 features"):
         layer(torch.ones(1, 3))
+
+
+def test_a_forged_mean_does_not_make_a_sites_second_sum_a_function_of_its_count():
+    """Far from the site's own mean, each squared deviation is the same, and its rounding would spell the count out."""
+
+    def second_summand(seed):
+        sent = []
+
+        def total_of(values):
+            sent.append(values)
+            return np.repeat([1000.0, 2.0**70], 4) if len(sent) == 1 else values
+
+        fit(Standardize(4), [torch.randn(50, 4, generator=torch.Generator().manual_seed(seed))], total_of)
+        return sent[1]
+
+    assert (second_summand(0) == second_summand(0)).all()
+    assert (second_summand(0) != second_summand(1)).any()
+    np.testing.assert_allclose(second_summand(0), second_summand(1), rtol=1e-9)

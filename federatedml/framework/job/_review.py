@@ -139,7 +139,7 @@ def _exposures(
     if coarse := next((one for one in tensors if one.kind in ("parameter", "buffer") and one.dtype in _HALF), None):
         found["splitting_sums"] = (
             f"{coarse.name} is {coarse.dtype}, and a client can split a sum of such coarse values among few sites. "
-            "To close that, keep all that training changes in float32, as mixed precision does"
+            "To narrow that, keep all that training changes in float32, as mixed precision does"
         )
     return found
 

@@ -9,6 +9,6 @@ from federatedml.nn.checkpoints._checkpoint import (
     new_lineage,
     skip_ahead,
 )
-from federatedml.nn.checkpoints._lean import is_lean, load_lean, loading_into, replaced_in, save_lean
+from federatedml.nn.checkpoints._lean import LEAN_FILE, is_lean, load_lean, loading_into, replaced_in, save_lean
 from federatedml.nn.checkpoints._recovery import Recovery
 from federatedml.nn.checkpoints._resuming import find_checkpoint

@@ -15,7 +15,7 @@ import torch
 from federatedml.errors import ConfigError
 from federatedml.nn.model import TorchModel
 
-_TRAINED, _FROZEN = "flashe_trained.bin", "flashe_frozen.bin"
+LEAN_FILE, _FROZEN = "flashe_trained.bin", "flashe_frozen.bin"
 _replaced: WeakKeyDictionary[torch.nn.Module, set[str]] = WeakKeyDictionary()
 
 
@@ -33,12 +33,12 @@ def loading_into(module: torch.nn.Module) -> Iterator[None]:
 
 
 def is_lean(folder: Path) -> bool:
-    return (folder / _TRAINED).exists() and not (folder / "pytorch_model.bin").exists()
+    return (folder / LEAN_FILE).exists() and not (folder / "pytorch_model.bin").exists()
 
 
 def save_lean(model: TorchModel, replaced: Collection[str], folder: Path, earlier: Path | None = None) -> None:
     """`earlier` is a folder of the same run, whose file of frozen tensors can be shared."""
-    _save(model.entries(model.names("parameter", "buffer", "extra", "local")), folder / _TRAINED)
+    _save(model.entries(model.names("parameter", "buffer", "extra", "local")), folder / LEAN_FILE)
     (folder / _FROZEN).unlink(missing_ok=True)
     if replaced and earlier:
         with suppress(OSError):
@@ -49,7 +49,7 @@ def save_lean(model: TorchModel, replaced: Collection[str], folder: Path, earlie
 
 def load_lean(module: torch.nn.Module, folder: Path) -> None:
     frozen = torch.load(folder / _FROZEN, "cpu", weights_only=True) if (folder / _FROZEN).exists() else {}
-    saved, model = torch.load(folder / _TRAINED, "cpu", weights_only=True) | frozen, TorchModel(module)
+    saved, model = torch.load(folder / LEAN_FILE, "cpu", weights_only=True) | frozen, TorchModel(module)
     if odd := (saved.keys() - {tensor.name for tensor in model.tensors}) | (model.names("parameter") - saved.keys()):
         raise ConfigError(f"{folder} is of another model: only one of the two has {min(odd)}")
     state = module.state_dict()

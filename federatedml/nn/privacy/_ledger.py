@@ -15,7 +15,7 @@ from federatedml.nn.privacy._accountant import Spending
 
 _VERSION = 1
 Runs = dict[str, dict[str, Any]]  # by a random id: its `job`, and its `noise`, `rate` and `steps`
-_MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin"  # of which the first that exists is loaded
+_MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin", "model.safetensors"  # the first that exists is loaded
 _ANY_WEIGHTS = "any"  # for a file from a release that did not hash them
 
 
@@ -32,6 +32,12 @@ _trained: WeakKeyDictionary[torch.nn.Module, Runs] = WeakKeyDictionary()  # by e
 def inherit_ledger(module: torch.nn.Module, saved_model: Path) -> None:
     """What was spent on a saved model is spent on all that is trained from it."""
     _inherited.setdefault(module, []).append(saved_model)
+
+
+def forget_ledger(module: torch.nn.Module) -> None:
+    """Once a module has trained without privacy, no record vouches for it or for its optimizer."""
+    _trained.pop(module, None)
+    _inherited.pop(module, None)
 
 
 class Ledger:
@@ -81,9 +87,10 @@ class Ledger:
             self._write(folder, None)
         return Spending(noise, rate, self._own["steps"])
 
-    def save_in(self, folder: Path) -> None:
-        """With this job's model."""
-        self._write(folder, self._job)
+    def save_in(self, folder: Path, model_file: str = _MODEL_FILES[0]) -> None:
+        """With this job's model. If an older file would be loaded in its place, the record stays that one's."""
+        loaded = _model_in(folder)
+        self._write(folder, self._job if loaded is None or loaded.name == model_file else None)
 
     def _name_as(self, role: str) -> str:
         return f"flashe_privacy_{role}-{self._party_id}.json"
@@ -110,8 +117,12 @@ class Ledger:
             raise ConfigError(f"privacy needs to record each step in {path}: {error.strerror}") from None
 
 
+def _model_in(folder: Path) -> Path | None:
+    return next(filter(Path.exists, map(folder.joinpath, _MODEL_FILES)), None)
+
+
 def _hash_of_model(folder: Path) -> str | None:
-    if (path := next(filter(Path.exists, map(folder.joinpath, _MODEL_FILES)), None)) is None:
+    if (path := _model_in(folder)) is None:
         return None
     digest = hashlib.sha256()
     with path.open("rb") as file:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from federatedml.nn.checkpoints import replaced_in, save_lean
+from federatedml.nn.checkpoints import LEAN_FILE, replaced_in, save_lean
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import Ledger
 from federatedml.nn.training._rounds import RoundCallback
@@ -24,7 +24,8 @@ class Saver:
         if is_checkpoint:
             self._add_bookmark(folder, has_frozen=not is_lean)
         if self.ledger:
-            self.ledger.save_in(folder)
+            whole = "model.safetensors" if self._trainer.args.save_safetensors else "pytorch_model.bin"
+            self.ledger.save_in(folder, LEAN_FILE if is_lean else whole)
 
     def save_round(self, folder: Path, earlier: Path | None) -> None:
         """The model's part of a round that is kept for recovery. A frozen base is left out."""
@@ -35,7 +36,7 @@ class Saver:
         save_lean(trainer.aggregator.model, replaced_in(trainer.model), folder, earlier)
         self._add_bookmark(folder, has_frozen=False)
         if self.ledger:
-            self.ledger.save_in(folder)
+            self.ledger.save_in(folder, LEAN_FILE)
 
     def _add_bookmark(self, folder: Path, has_frozen: bool) -> None:
         if self._rounds and self._rounds.run and (bookmark := self._rounds.bookmark):

@@ -16,7 +16,7 @@ from federatedml.nn.privacy import Ledger, Spending, _training, inherit_ledger, 
 from federatedml.nn.privacy._accountant import epsilon_of
 from federatedml.workloads.workload import adam_conf, mlp
 from tests.framework.memory import pinned_site
-from tests.nn.real import rows, run, same, small_model, start_runner, state, trainer
+from tests.nn.real import rows, run, same, serve, small_model, start_runner, state, trainer
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
 EVERY_STEP = {"aggregate_strategy": "steps", "aggregate_freq": 1}
@@ -196,8 +196,27 @@ def test_a_record_vouches_only_for_the_weights_that_were_saved_with_it(tmp_path)
     ledger.save_in(tmp_path)
     ledger.spend(1.0, 0.1)
     assert ledger.is_in(tmp_path)
+    other = Ledger("guest 1", small_model(), [tmp_path], [])
+    other.spend(9.0, 0.1)
+    (tmp_path / "model.safetensors").write_bytes(b"from another job, beside the file that a warm start loads")
+    other.save_in(tmp_path, "model.safetensors")
+    inherit_ledger(warm := small_model(), tmp_path)
+    assert Ledger("guest 1", warm, [tmp_path / "warm"], []).earlier == (Spending(1.0, 0.1, 2),)
     weights.write_bytes(b"from a later job without privacy")
     assert not ledger.is_in(tmp_path)
+
+
+def test_an_optimizer_is_refused_once_it_has_trained_without_privacy_in_between(tmp_path):
+    def client(ctx, number, emit):
+        model = small_model()
+        optimizer = torch.optim.SGD(model.parameters(), 0.1, 0.9)
+        for index, args in enumerate([{"privacy": BUDGET}, {}, {"privacy": {**BUDGET, "epsilon": 9}}]):
+            made = trainer(ctx.indexed_ctx(index), model, rows(number), **args)
+            made.optimizer = optimizer
+            made.train()
+
+    with pytest.raises(FlasheError, match="has seen rows without it"):
+        run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
 
 
 def test_a_frozen_parameter_that_follows_the_rows_is_refused_before_anything_is_saved(tmp_path):
