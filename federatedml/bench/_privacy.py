@@ -16,7 +16,7 @@ from federatedml.nn.conf import RunnerConf
 from federatedml.workloads.examples import Split, example
 from federatedml.workloads.workload import Workload, item, score, sequence
 
-_BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.1}
+BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.1}
 _BATCH, STEPS = 2048, 200
 
 
@@ -24,19 +24,19 @@ def compare_noise(clients: int) -> dict[str, float]:
     workload = example("mlp", None, Split(clients))
     conf = {
         **workload.runner_conf,
-        "model_conf": _model(),
+        "model_conf": small_cnn(),
         "optimizer_conf": item("torch.optim", "SGD", lr=4, momentum=0.9),
         "training_args_conf": {"per_device_train_batch_size": round(_BATCH / clients), "max_grad_norm": 0},
     }
     workload, accuracies = replace(workload, runner_conf=conf), {}
     for name, args in {"shared noise": {}, "whole noise at each site": {"pairwise": False}}.items():
         with tempfile.TemporaryDirectory(prefix="flashe-") as out:
-            job = workload, Path(out), "flashe", {"privacy": _BUDGET, "recovery": False, **args}
+            job = workload, Path(out), "flashe", {"privacy": BUDGET, "recovery": False, **args}
             accuracies[name] = Simulator(Simulation(*job, STEPS, rows_scored=0, every_step=True)).run()["accuracy"]
     return {**accuracies, "one curator, with Opacus": _centrally(workload)}
 
 
-def _model() -> Any:
+def small_cnn() -> Any:
     def layer(name: str, **arguments: int) -> Any:
         return item("torch.nn", name, **arguments)
 
@@ -50,14 +50,14 @@ def _model() -> Any:
 
 
 def _centrally(workload: Workload) -> float:
-    opacus, conf = library("opacus", "privacy", "pip install opacus"), RunnerConf.parse(workload.runner_conf)
+    opacus, conf = library("opacus", "privacy", "pip install opacus==1.5.3"), RunnerConf.parse(workload.runner_conf)
     torch.manual_seed(0)
     model, rows = conf.new_model(), torch.utils.data.ConcatDataset[Any](workload.shards)
-    rate, target = _BATCH / len(rows), {"target_epsilon": _BUDGET["epsilon"], "target_delta": _BUDGET["delta"]}
+    rate, target = _BATCH / len(rows), {"target_epsilon": BUDGET["epsilon"], "target_delta": BUDGET["delta"]}
     noise = opacus.accountants.utils.get_noise_multiplier(**target, sample_rate=rate, steps=STEPS, accountant="prv")
     wrapped = opacus.GradSampleModule(model)
     optimizer = opacus.optimizers.DPOptimizer(
-        conf.new_optimizer(model), noise_multiplier=noise, max_grad_norm=_BUDGET["clip"], expected_batch_size=_BATCH
+        conf.new_optimizer(model), noise_multiplier=noise, max_grad_norm=BUDGET["clip"], expected_batch_size=_BATCH
     )
     for _ in range(STEPS):
         drawn = (torch.rand(len(rows)) < rate).nonzero().flatten().tolist()

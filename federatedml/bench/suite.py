@@ -9,6 +9,7 @@ from federatedml.bench._federated import Contender, measure_frozen, measure_memo
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
 from federatedml.bench._privacy import STEPS, compare_noise
+from federatedml.bench._private_step import CASES, time_private_step
 from federatedml.bench.formats import compare_formats, table_of
 from federatedml.bench.timing import aes_floor, seconds_text, spread, spread_text
 from federatedml.bench.workbench import CipherAlone, OnAesNi, Workbench
@@ -201,8 +202,22 @@ def privacy(options: Options) -> tuple[Section, Table]:
     return figures, Table(f"Fashion-MNIST at epsilon 3, after {STEPS} steps", ["Training", "Accuracy"], rows)
 
 
+def private_step(options: Options) -> tuple[Section, Table]:
+    figures = {name: time_private_step(make(), options.repeats) for name, make in CASES.items()}
+    rows = []
+    for name, found in figures.items():
+        seconds, peaks = found["seconds"], found["peak_bytes"]
+        fastest = min((one for one in seconds if one.startswith("Opacus")), key=lambda one: seconds[one]["median"])
+        times = [spread_text(seconds[one]) for one in ("ordinary", "ours", fastest)]
+        ratios = seconds["ours"]["median"] / seconds[fastest]["median"], peaks["ours"] / peaks["ordinary"]
+        rows.append([name, *times[:2], f"{times[2]} ({fastest.removeprefix('Opacus, ')})", *map(_ratio, ratios)])
+    columns = ["Model", "Ordinary step", "Our private step", "Opacus's fastest", "x Opacus", "Peak memory, x ordinary"]
+    return figures, Table("One step of DP-SGD on one thread", columns, rows, _SPREAD)
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
-    section.__name__: section for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy)
+    section.__name__.replace("_", "-"): section
+    for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy, private_step)
 }
 
 

@@ -16,10 +16,10 @@ from federatedml.encoding.formats import (
     LowRank,
     Outer,
     TopK,
-    gaussian,
     grid_for,
     has_matrices,
     permutation,
 )
+from federatedml.encoding.gaussian import add_noise
 from federatedml.encoding.layout import Layout, Tensor
 from federatedml.encoding.quantize import Codec, Quantizer, Unquantized, modulus_bits

@@ -58,7 +58,7 @@ class Selection:
 class Step(NamedTuple):
     """An optimizer's step that waits for the sum of all clients' gradients."""
 
-    gradient: Array  # the sum of this client's clipped rows, on the grid
+    gradient: Array  # the sum of this client's clipped rows, in float64 steps of the grid; the noise is added to it
     rows: float  # how many it expects to draw
     noise: float  # what it needs on the total, in multiples of the clip
     take: Callable[[Array], None]  # with the mean gradient, in the same unit

@@ -104,6 +104,18 @@ def test_the_usual_round_on_each_path(each_path, bits):
         assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
+@pytest.mark.parametrize("length", [0, 1, 5000])
+def test_the_ziggurats_usual_case(length):
+    rng, results = np.random.default_rng(length), []
+    words, values, widths = rng.integers(-(2**63), 2**63, length), rng.normal(0, 1e6, length), np.linspace(4, 0, 1025)
+    for module in (native, reference):
+        noisy, outside = values.copy(), np.zeros(length, np.int64)
+        results.append((module.add_points(words, widths, 1e5, noisy, outside), noisy.tobytes(), outside.tobytes()))
+    assert results[0] == results[1]
+    with pytest.raises(ValueError, match="sizes do not fit"):
+        native.add_points(words, widths[1:], 1.0, values, outside)
+
+
 def test_the_reference_is_aes_256_of_little_endian_counters():
     counters, out = b"".join((2**32 - 1 + n).to_bytes(16, "little") for n in range(3)), np.zeros(12, "<u4")
     reference.sum_masks(Masks(bytes(range(32)), 1, 4 * (2**32 - 1)), out)

@@ -1,6 +1,6 @@
 """`privacy` with distributed noise: each site adds its share to a sum of clipped gradients, and all step on the total.
 
-Gradients and noise are whole numbers on a public grid, since a sum of floats can show what is under it.
+Noisy gradients are whole numbers on a public grid, since a sum of floats can show what is under it.
 docs/privacy.md has the argument.
 """
 
@@ -9,22 +9,14 @@ import math
 import numpy as np
 
 from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
+from federatedml.encoding.gaussian import add_noise
 from federatedml.encoding.layout import Layout
 from federatedml.encoding.quantize import Integers
 from federatedml.errors import ConfigError, IntegrityError
-from federatedml.kernel import Array
-from federatedml.secureprotol.prf import private_random
 
 MODULUS_BITS = 32  # half of its range is for the rows, and half for the noise
 FINEST_GRID = 2**18  # steps in one `clip`
 _TAIL = 10  # deviations
-
-
-def gaussian(deviation: float, size: int) -> Array:
-    """Rounded to whole numbers, from randomness that only this process has. Each takes 106 bits, by Box and Muller."""
-    radius, angle = ((private_random(2 * size, np.dtype("<u8")) >> np.uint64(11)) * 2.0**-53).reshape(2, size)
-    normal = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * angle)
-    return np.asarray(np.rint(deviation * normal), np.int64)
 
 
 def grid_for(rows: int) -> int:
@@ -62,7 +54,8 @@ class DistributedNoise(Stage):
         if _TAIL * deviation * math.sqrt(sums.clients) > 2 ** (MODULUS_BITS - 2):
             raise ConfigError(f"a noise of {noise:.0f} times clip would leave nothing to learn: raise epsilon")
 
-        noisy = Update(self.layout, step.gradient + gaussian(deviation, self.layout.size), codec=self._codec)
+        noisy = Update(self.layout, step.gradient, codec=self._codec)
+        add_noise(noisy.values, deviation)
         sums.add_up(noisy, np.zeros(0))
         step.take(noisy.values / (self._grid * totals["rows"].item()))
         update.read()

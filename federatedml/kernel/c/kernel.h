@@ -86,7 +86,7 @@ size weave(const fused *f, segments *s, const u16 *dither);
 /* ---- Python ---- */
 
 extern PyMethodDef aes_methods[], dense_methods[], sparse_methods[], place_methods[];
-extern PyMethodDef factor_methods[], figure_methods[], checksum_methods[];
+extern PyMethodDef factor_methods[], figure_methods[], checksum_methods[], noise_methods[];
 
 #define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}

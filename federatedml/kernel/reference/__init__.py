@@ -20,6 +20,7 @@ from federatedml.kernel.reference.dense import (
 )
 from federatedml.kernel.reference.figures import digit_sums, join_digits, split_digits, tag, tag_weights
 from federatedml.kernel.reference.masks import sum_masks
+from federatedml.kernel.reference.noise import add_points
 from federatedml.kernel.reference.places import (
     add_gaps,
     count_places,

@@ -2,5 +2,5 @@
 
 from federatedml.nn.privacy._accountant import Spending, noise_for
 from federatedml.nn.privacy._ledger import Ledger, forget_ledger, inherit_ledger
-from federatedml.nn.privacy._refusals import refuse_uncovered
+from federatedml.nn.privacy._refusals import refuse_own_sampling, refuse_uncovered
 from federatedml.nn.privacy._training import PrivateTraining

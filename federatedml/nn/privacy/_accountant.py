@@ -66,7 +66,7 @@ def noise_for(epsilon: float, delta: float, rate: float, steps: int, earlier: tu
 
 
 def _epsilon(accountant: str, history: tuple[Spending, ...], delta: float, **options: object) -> float:
-    made = getattr(library("opacus.accountants", "privacy", "pip install 'opacus>=1.5.4,<1.6'"), accountant)()
+    made = getattr(library("opacus.accountants", "privacy", "pip install opacus==1.5.3"), accountant)()
     made.history = list(history)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the best order, and the logarithm of 0 at a rate of 1

@@ -1,123 +1,143 @@
-"""The sum of rows' clipped gradients, in whole numbers. `torch.func` works each one out from its row alone."""
+"""The sum of rows' clipped gradients. Each row's is worked out from that row alone."""
 
 import logging
+import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch.func import functional_call, grad_and_value, vmap
+from torch import Tensor
 
-from federatedml.errors import ConfigError
-from federatedml.kernel import Array
+from federatedml.nn.privacy._per_row import PerRow, Whole
+from federatedml.nn.privacy._rows import Rows
+from federatedml.nn.privacy._side_by_side import RowLoss, side_by_side
 
 logger = logging.getLogger(__name__)
 
-_VALUES_AT_ONCE = 2**22
 _MARGIN = 0.999  # for the rounding of floats
-
-Tensors = dict[str, torch.Tensor]
-
-
-class _Loss(torch.nn.Module):
-    def __init__(self, model: torch.nn.Module, loss_of: Callable[[Any], torch.Tensor]) -> None:
-        super().__init__()
-        self.model, self._loss_of = model, loss_of
-
-    def forward(self, batch: Any) -> torch.Tensor:
-        return self._loss_of(batch)
 
 
 class ClippedSum:
-    """One row moves it by at most `grid` in length, whatever the row holds."""
+    """One row moves it by at most `grid` in length, whatever the row holds or does.
+
+    A row that raises an error, or whose gradient is not finite, counts as zero. It stops nothing and changes no
+    other row's part, since a peer could forge a model on which one chosen row fails.
+    """
 
     def __init__(
-        self, model: torch.nn.Module, trained: Tensors, loss_of: Callable[[Any], torch.Tensor], clip: float, grid: int
+        self,
+        model: torch.nn.Module,
+        trained: Sequence[Tensor],
+        rows: Rows,
+        clip: float,
+        grid: float,
+        at_once: int,
     ) -> None:
-        """`trained` has the parameters in the order of their layout, and `loss_of` runs the model on a batch."""
-        self._trained, self._loss, self._clip, self._grid = trained, _Loss(model, loss_of), clip, grid
-        self._size = sum(parameter.numel() for parameter in trained.values())
-        # Each place once: left to tie weights itself, torch fails to restore a layer that the model has twice.
-        names = {id(parameter): name for name, parameter in trained.items()}
-        self._places = {
-            place: names[id(parameter)]
-            for path, layer in model.named_modules(prefix="model")
-            for place, parameter in layer.named_parameters(path, recurse=False, remove_duplicate=False)
-            if id(parameter) in names
-        }
-        self._can_map, self._has_warned = True, False
+        """It runs up to `at_once` rows side by side. With 0, each gets an ordinary backward pass of its own."""
+        self._model, self._trained, self._rows = model, trained, rows
+        self._clip, self._grid, self._at_once = clip, grid, at_once
+        self._has_warned = False
 
-    def __call__(self, rows: Iterable[Any]) -> Array:
-        """Each row is a batch of one, since in a larger one its padding would depend on the others."""
-        copies = {name: parameter.detach().clone() for name, parameter in self._trained.items()}
-        total, alike = torch.zeros(self._size, dtype=torch.float64), defaultdict[Any, list[Any]](list)
-        for row in rows:
-            (group := alike[_shape_of(row)]).append(row)
-            if len(group) * self._size >= _VALUES_AT_ONCE:
-                total += self._clipped(self._gradients(copies, group))
-                group.clear()
-        for group in filter(None, alike.values()):
-            total += self._clipped(self._gradients(copies, group))
-        for name, parameter in self._trained.items():
-            if not torch.equal(parameter.nan_to_num(), copies[name].nan_to_num()):
-                raise ConfigError(f"privacy cannot cover a model that changes {name} as it runs")
-        return total.numpy().astype(np.int64)
-
-    def _gradients(self, parameters: Tensors, rows: list[Any]) -> torch.Tensor:
-        def loss(parameters: Tensors, row: Any) -> torch.Tensor:
-            placed = {place: parameters[name] for place, name in self._places.items()}
-            return functional_call(self._loss, placed, (row,), tie_weights=False).sum()  # type: ignore[no-any-return]
-
-        if self._can_map:
+    def __call__(self, indices: Iterable[int]) -> Tensor:
+        """Of those rows of the data set, in float64 and on the model's device."""
+        sizes = [parameter.numel() for parameter in self._trained]
+        total = torch.zeros(sum(sizes), dtype=torch.float64, device=self._trained[0].device)
+        alike, alone, parts = defaultdict[Any, list[Any]](list), list[Any](), total.split(sizes)
+        for index in indices:
             try:
-                each, losses = vmap(grad_and_value(loss), (None, 0), randomness="different")(parameters, _stacked(rows))
-                if not losses.requires_grad:  # else it has used a parameter itself, and not our copy
-                    return torch.cat([gradients.reshape(len(rows), -1).float() for gradients in each.values()], 1)
-            except (RuntimeError, ValueError, TypeError, NotImplementedError):
-                logger.warning("this model's rows cannot be run side by side, so privacy takes them one at a time")
-                self._can_map = False
-        leaves = {name: parameter.detach().requires_grad_() for name, parameter in parameters.items()}
-        flat = torch.zeros(len(rows), self._size, device=next(iter(leaves.values())).device)
-        for out, row in zip(flat, rows, strict=True):
-            out.copy_(self._flat_gradient(loss(leaves, row), leaves))
-        return flat
+                shape, row = self._rows.fetch(index)
+            except Exception as error:
+                self._note_failure(error)
+            else:
+                (alike[shape] if self._at_once else alone).append(row)
+        for group in alike.values():
+            size = math.ceil(len(group) / math.ceil(len(group) / self._at_once))
+            for start in range(0, len(group), size):
+                alone += self._add_side_by_side(parts, group[start : start + size])
+        before = Unchanged(self._model, self._trained) if alone else None
+        for row in alone:
+            self._add_alone(parts, row, before)
+        return total
 
-    def _flat_gradient(self, loss: torch.Tensor, leaves: Tensors) -> torch.Tensor:
-        found = torch.autograd.grad(loss, [*leaves.values(), *self._trained.values()], allow_unused=True)
-        parts: list[torch.Tensor] = []
-        for (name, leaf), gradient, stray in zip(leaves.items(), found, found[len(leaves) :], strict=False):
-            if stray is not None:
-                raise ConfigError(
-                    f"privacy cannot cover a model that reaches {name} other than through its "
-                    "layer, as from a plain list: use the layer's attribute, or a ParameterList"
-                )
-            parts.append((torch.zeros_like(leaf) if gradient is None else gradient.to_dense()).reshape(-1).float())
-        return torch.cat(parts)
+    def _note_failure(self, error: BaseException | None = None) -> None:
+        if not self._has_warned:
+            fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
+            logger.warning("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
+        self._has_warned = True
 
-    def _clipped(self, gradients: torch.Tensor) -> torch.Tensor:
-        """Rounding towards zero cannot lengthen a row. One that is not finite counts as zero, with no error."""
-        lengths = torch.linalg.vector_norm(gradients, dim=1, dtype=torch.float64)
-        factors = _MARGIN * self._grid / lengths.clamp(min=self._clip)
-        gradients *= factors.float()[:, None]
-        gradients[lost := ~lengths.isfinite() | ~factors.float().isfinite()] = 0
-        if lost.any() and not self._has_warned:
-            logger.warning("a row's gradient is not finite, and such rows count as zero: look for NaN in the data")
-            self._has_warned = True
-        return gradients.trunc_().sum(0, dtype=torch.float64).cpu()
+    def _add_side_by_side(self, parts: Sequence[Tensor], rows: list[Any]) -> list[Any]:
+        """Returns the rows that fail in this way even on their own."""
+        try:
+            gradients = side_by_side(self._trained, self._rows.loss_of, self._rows.stack(rows), len(rows))
+        except Exception:
+            gradients = None
+        if gradients is not None:
+            self._add(parts, *gradients)
+            return []
+        if len(rows) == 1:
+            return rows
+        middle = len(rows) // 2
+        return self._add_side_by_side(parts, rows[:middle]) + self._add_side_by_side(parts, rows[middle:])
+
+    def _add_alone(self, parts: Sequence[Tensor], row: Any, before: Any) -> None:
+        try:
+            gradients, weight = backward(self._trained, self._rows.loss_of, self._rows.batch_of(row))
+        except Exception as error:
+            before.restore()
+            self._note_failure(error)
+            return
+        if changed := before.restore():
+            self._note_failure(RuntimeError(f"it changes {changed[0]}"))
+        else:
+            self._add(parts, [None if one is None else Whole(one.reshape(1, -1)) for one in gradients], weight[None])
+
+    def _add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
+        squares = sum((one.squared_norms() for one in gradients if one is not None), parts[0].new_zeros(len(weights)))
+        scales = _MARGIN * self._grid * weights.to(squares).clamp(0, 1) / squares.sqrt().clamp(min=self._clip)
+        if not (is_finite := squares.isfinite() & scales.isfinite()).all():
+            self._note_failure()
+        for part, gradient in zip(parts, gradients, strict=True):
+            if gradient is not None:
+                gradient.add_to(part, scales.where(is_finite, 0))
 
 
-def _shape_of(row: Any) -> Any:
-    if isinstance(row, Mapping):
-        return tuple((key, _shape_of(part)) for key, part in row.items())
-    if isinstance(row, list | tuple):
-        return tuple(map(_shape_of, row))
-    return (row.shape, row.dtype) if isinstance(row, torch.Tensor) else None
+class Unchanged:
+    """A copy of the trained parameters and the buffers, which running the model must leave as they are."""
+
+    def __init__(self, model: torch.nn.Module, trained: Sequence[Tensor]) -> None:
+        ids = set(map(id, trained))
+        self._kept = [
+            (f"{path}.{name}".lstrip("."), layer, name, tensor, tensor.detach().clone())
+            for path, layer in model.named_modules()
+            for name, tensor in (*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False))
+            if id(tensor) in ids or not isinstance(tensor, torch.nn.Parameter)
+        ]
+
+    def restore(self) -> list[str]:
+        """Returns the names of those that had changed."""
+        changed = []
+        for path, layer, name, tensor, copy in self._kept:
+            if getattr(layer, name) is not tensor or not _is_same(tensor, copy):
+                tensor.data = copy.clone()
+                setattr(layer, name, tensor)
+                changed.append(path)
+        return changed
 
 
-def _stacked(rows: list[Any]) -> Any:
-    if isinstance(first := rows[0], Mapping):
-        return {key: _stacked([row[key] for row in rows]) for key in first}
-    if isinstance(first, list | tuple):
-        return [_stacked(list(parts)) for parts in zip(*rows, strict=True)]
-    return torch.stack(rows)
+def backward(trained: Sequence[Tensor], loss_of: RowLoss, batch: Any) -> tuple[list[Tensor | None], Tensor]:
+    """An ordinary backward pass, which any model that trains at all allows."""
+    try:
+        for parameter in trained:
+            parameter.grad = None
+        loss, weight = loss_of(batch)
+        loss.backward()
+        return [None if one.grad is None else one.grad.to_dense() for one in trained], weight.detach()
+    finally:
+        for parameter in trained:
+            parameter.grad = None
+
+
+def _is_same(now: Tensor, before: Tensor) -> bool:
+    now, before = now.to_dense(), before.to_dense()
+    return now.shape == before.shape and (torch.equal(now, before) or bool(now.isclose(before, 0, 0, True).all()))

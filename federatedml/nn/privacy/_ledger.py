@@ -54,6 +54,7 @@ class Ledger:
         self._name, self._homes, self._origins = self._name_as(role), homes, origins
         self.inherited = _inherited.get(module, [])
         origins, before = [*origins, *self.inherited], _trained.get(module, {})
+        self.follows_a_job = bool(before or self.inherited)  # so the module holds weights that peers have shaped
         jobs = {run["job"] for run in before.values()}
         for owner, runs, _ in self._files_in(origins):
             jobs |= {owner} if owner else {run["job"] for run in runs.values()}

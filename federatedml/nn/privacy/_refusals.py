@@ -4,10 +4,13 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.data import BatchSampler, IterableDataset, RandomSampler, SequentialSampler
+from transformers.trainer_pt_utils import LengthGroupedSampler
 
 from federatedml.errors import ConfigError
 from federatedml.nn.standardize import Standardize
 
+_ORDERS = RandomSampler, SequentialSampler, LengthGroupedSampler
 _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
@@ -29,6 +32,20 @@ def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None) ->
         scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau
     ):
         _refuse("the learning rate follows the validation rows", "use a fixed schedule")
+
+
+def refuse_own_sampling(loader: Any, rows: Any) -> None:
+    """Private steps draw every row with one probability, and would silently ignore any other way."""
+    if isinstance(rows, IterableDataset):
+        _refuse("the training set is an IterableDataset", "use a data set with a length, whose rows have numbers")
+    batches = getattr(loader, "batch_sampler", None)
+    sampler = getattr(batches, "sampler", None) if type(batches) is BatchSampler else batches
+    takes_each_once = isinstance(sampler, _ORDERS) and not getattr(sampler, "replacement", False)
+    if not takes_each_once or len(sampler) != len(rows):  # type: ignore[arg-type]
+        _refuse(
+            f"a {type(sampler).__name__} chooses the rows, since privacy samples every row of the training set alike",
+            "give CrossEntropyLoss class weights in its place, and a Subset to leave rows out",
+        )
 
 
 def _refuse(fault: str, advice: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from accelerate.utils import send_to_device
 
-from federatedml.encoding import Step, gaussian
+from federatedml.encoding import Step, add_noise
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Plan
 from federatedml.kernel import Array
@@ -20,11 +20,14 @@ from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, 
 from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._ledger import Ledger
 from federatedml.nn.privacy._refusals import refuse_uncovered
+from federatedml.nn.privacy._rehearsal import Rehearsal
+from federatedml.nn.privacy._rows import Rows, checkpointed, overriding
 from federatedml.secureprotol.prf import private_random
 
 logger = logging.getLogger(__name__)
 
 _LARGE_BASE = 2**24  # bytes
+_SAVED_BY_CHECKPOINTING = 8  # times the activations' memory, roughly
 _TWISTER = slice(24, 24 + 8 * 624)  # its words in torch's generator state, whose layout checkpoints fix
 
 
@@ -32,8 +35,22 @@ class PrivateTraining:
     """DP-SGD for one run: Poisson sampling, clipped gradients, Gaussian noise, and the record of what is spent."""
 
     def __init__(self, trainer: Any, ledger: Ledger, collate: Callable[[list[Any]], Any], steps: int) -> None:
-        self._trainer, self.ledger, self._collate, self._steps = trainer, ledger, collate, steps
+        self._trainer, self.ledger, self._steps = trainer, ledger, steps
+        self._rows = Rows(trainer.train_dataset, collate, self._loss_of)
         self._waiting: Step | None = None
+
+    def rehearse(self, seconds: float) -> None:
+        """Before set-up. A model that has been through a job may be a peer's forgery, so then no row can refuse it."""
+        model, arguments = self._trainer.model, self._trainer.args
+        shared, batch_size = TorchModel(model), arguments.train_batch_size
+        self._trained = [one for one in shared.entries(shared.names("parameter")).values() if one.numel()]
+        is_coarse = arguments.bf16 or any(one.element_size() == 2 for one in model.parameters())
+        if arguments.gradient_checkpointing or checkpointed(model):
+            batch_size = max(1, batch_size // _SAVED_BY_CHECKPOINTING)
+        with _secret_seeds(), overriding(checkpointed(model)):
+            rehearsal = Rehearsal(model, self._trained, self._rows, batch_size, is_coarse)
+            most = rehearsal.run(seconds, forgives_rows=self.ledger.follows_a_job)
+        self._at_once = min(most, batch_size + batch_size // 4)  # a step draws more than it expects half of the time
 
     def begin(self, model: TorchModel, plan: Plan, all_rows: float, step_rows: int) -> None:
         """Once set-up has given the first weights, and the number of all sites' rows."""
@@ -46,10 +63,9 @@ class PrivateTraining:
         )
         self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
         self._spent = Spending(self.noise, self._rate, 0)
-        self._trained = model.entries({tensor.name for tensor in plan.coding.layout.tensors})
-        self._sum = ClippedSum(trainer.model, self._trained, self._loss_of, self._clip, self._grid)
         frozen = model.entries(model.names("frozen")).values()
         self._frozen_bytes = sum(one.numel() * one.element_size() for one in frozen if isinstance(one, torch.Tensor))
+        self._sum = ClippedSum(trainer.model, self._trained, self._rows, self._clip, self._grid, self._at_once)
         self._constants = self._digests("buffer", "extra", "frozen", "late")
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
@@ -74,8 +90,8 @@ class PrivateTraining:
         self._spent = self.ledger.spend(self.noise, self._rate)
         trainer.model.train()
         drawn = np.flatnonzero(private_random(len(rows), np.dtype("<u8")) * 2.0**-64 <= self._rate).tolist()
-        with _secret_seeds():
-            gradient = self._sum(self._collate([rows[index]]) for index in drawn)
+        with _secret_seeds(), overriding(checkpointed(trainer.model)):
+            gradient = self._sum(drawn).cpu().numpy()
         # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
         checks_frozen = self._frozen_bytes < _LARGE_BASE or self._spent.steps.bit_count() == 1
         self._require_constant("buffer", "extra", "late", *(["frozen"] if checks_frozen else []))
@@ -84,7 +100,8 @@ class PrivateTraining:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]
             self._waiting = Step(gradient, expected, self.noise, lambda mean: self._take(mean, rates))
         else:
-            self._set((gradient + gaussian(self.noise * self._grid, len(gradient))) / (self._grid * expected))
+            add_noise(gradient, self.noise * self._grid)
+            self._set(gradient, 1 / (self._grid * expected))
         return torch.zeros((), device=trainer.args.device)
 
     def take_waiting(self) -> Step | None:
@@ -101,18 +118,18 @@ class PrivateTraining:
             loss: torch.Tensor = trainer.compute_loss(trainer.model, send_to_device(batch, trainer.args.device))
         return loss
 
-    def _set(self, mean: Array) -> None:
-        parts = torch.from_numpy(mean * self._clip).split([one.numel() for one in self._trained.values()])
-        for parameter, part in zip(self._trained.values(), parts, strict=True):
-            parameter.grad = part.view(parameter.shape).to(parameter)
+    def _set(self, total: Array, to_mean: float) -> None:
+        parts = torch.from_numpy(total).split([one.numel() for one in self._trained])
+        for parameter, part in zip(self._trained, parts, strict=True):
+            parameter.grad = part.mul_(to_mean * self._clip).view(parameter.shape).to(parameter)
 
     def _take(self, mean: Array, rates: list[float]) -> None:
         """The loop's own step found no gradients, and has moved the learning rate on."""
         trainer = self._trainer
         groups, limit = trainer.optimizer.param_groups, trainer.args.max_grad_norm
-        self._set(mean)
+        self._set(mean, 1)
         if limit:
-            torch.nn.utils.clip_grad_norm_(self._trained.values(), limit)
+            torch.nn.utils.clip_grad_norm_(self._trained, limit)
         later = [group["lr"] for group in groups]
         for group, rate in zip(groups, rates, strict=True):
             group["lr"] = rate

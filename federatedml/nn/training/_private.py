@@ -6,7 +6,7 @@ from typing import Any
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule, Site
 from federatedml.nn.checkpoints import Checkpoint
-from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_uncovered
+from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_own_sampling, refuse_uncovered
 from federatedml.nn.training._steps import Steps
 
 
@@ -14,6 +14,7 @@ def privately(
     trainer: Any, site: Site, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
 ) -> PrivateTraining:
     refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler)
+    refuse_own_sampling(steps.loader, trainer.train_dataset)
     # On Flow a rerun is the same job, even if it starts afresh, and each has an output folder of its own.
     task = [recovery.folder.parents[1]] if recovery.is_automatic else []
     origins = [checkpoint.folder, *task] if checkpoint else task

@@ -74,6 +74,8 @@ def plan_run(
         steps.resume_at(schedule.steps_done, torch.from_numpy(stored["shuffled_by"]) if stored else None)
         logger.info("resuming after round %d, from %s", resume.round, checkpoint.folder.name)
     private = privately(trainer, site, steps, schedule, checkpoint, recovery) if settings.privacy else None
+    if private:
+        private.rehearse(settings.setup_timeout / 4)  # the others are waiting
     settings, proximal = as_trained(settings, fed_args, trainer.args), Proximal(settings.proximal_mu, trainer.optimizer)
     return RunPlan(
         settings, site, steps, schedule, resume, checkpoint, new_lineage(checkpoint), recovery, private, proximal

@@ -21,7 +21,7 @@ def test_first_weights_that_call_standardize_unfitted_get_no_column_sums(tmp_pat
         layer = Standardize(8, [0] * 8, [1] * 8)
         if number == COLLUDER:
             layer = Standardize(8)
-            _private.refuse_uncovered = lambda *model: None
+            _private.refuse_uncovered = _training.PrivateTraining.rehearse = lambda *args, **kwargs: None
             _training.refuse_uncovered = lambda *model: emit(layer.mean.tolist())
         model = torch.nn.Sequential(layer, torch.nn.Linear(8, 2))
         try:

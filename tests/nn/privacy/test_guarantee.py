@@ -1,88 +1,31 @@
-"""The guarantee's parts: sensitivity, the accountant, the noise in the model, and an audit of all together."""
+"""The guarantee's parts: the accountant, the noise in the model, and an audit of all together."""
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import optimize, stats
 from torch import nn
 
 from federatedml import ConfigError
-from federatedml.encoding import Step, Tensor, gaussian
+from federatedml.encoding import Step, Tensor, add_noise, gaussian
 from federatedml.encoding.formats import _noise
 from federatedml.framework.job import Parties, Party, Settings, Site, review
 from federatedml.framework.wire import Piece, Roster, Total
+from federatedml.kernel import points_of
 from federatedml.nn.privacy import Spending, _training, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
-from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, dies
 from tests.framework.client.coalition import Coalition
 from tests.framework.client.test_tampering import ATTACKS, Cheat, assert_caught
 from tests.framework.memory import SIZE, _this, federate, parties, pinned_site, step_of
+from tests.nn.privacy.test_gradients import GRID, clipped_sum
 
-BUDGET, GRID = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}, 2**18
-
-
-class Odd(nn.Module):
-    """It ties weights, uses one twice, leaves one unused, and mixes the rows of a batch."""
-
-    def __init__(self, recurrent):
-        super().__init__()
-        self.first, self.last, self.unused = nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(1, 1)
-        self.last.weight, self.gru = self.first.weight, nn.GRU(4, 4, batch_first=True) if recurrent else None
-
-    def forward(self, inputs):
-        hidden = self.first(self.first(inputs + inputs.mean(0)).tanh())
-        if self.gru and hidden.sum() > -1e30:
-            hidden = self.gru(hidden)[0]
-        return self.last(hidden).square().mean()
-
-
-def clipped_sum(model, loss_of=None):
-    return ClippedSum(model, dict(model.named_parameters()), loss_of or model, BUDGET["clip"], GRID)
-
-
-@settings(max_examples=30)
-@given(st.floats(width=32), st.integers(0, 12), st.booleans())
-def test_one_row_however_wild_moves_the_integers_by_at_most_the_grid(wild, place, recurrent):
-    torch.manual_seed(place)
-    total, rows = clipped_sum(Odd(recurrent)), [torch.randn(1, 1 + index % 3, 4) * 10 for index in range(12)]
-    moved = total([*rows[:place], torch.full((1, 2, 4), wild), *rows[place:]]) - total(rows)
-    assert np.linalg.norm(moved) <= GRID
-
-
-@pytest.mark.parametrize("recurrent", [False, True])
-def test_the_sum_is_that_of_each_rows_own_clipped_gradient(recurrent):
-    model, rows, wanted = Odd(recurrent), [torch.randn(1, 2, 4) * scale for scale in (0.01, 1, 100, 5)], 0
-    for row in rows:
-        gradients = torch.autograd.grad(model(row), [*model.parameters()], materialize_grads=True)
-        flat = torch.cat([gradient.flatten() for gradient in gradients]).double().numpy()
-        wanted += flat / max(1, np.linalg.norm(flat) / BUDGET["clip"])
-    np.testing.assert_allclose(clipped_sum(model)(rows) * BUDGET["clip"] / GRID, wanted, rtol=2e-3, atol=2e-3)
-
-
-@pytest.mark.parametrize("recurrent", [False, True])
-def test_a_layer_that_is_used_twice_keeps_its_parameters_and_one_kept_out_of_sight_is_refused(recurrent):
-    model, rows = Odd(recurrent), [torch.randn(1, 2, 4)]
-    model.last, weight = model.first, model.first.weight
-    clipped_sum(model)(rows)
-    assert model.first.weight is weight
-    with pytest.raises(ConfigError, match="other than through its layer"):
-        clipped_sum(model, lambda row: model(row) + weight.sum())(rows)
-
-
-def test_rows_that_count_as_zero_are_told_of_once(caplog):
-    total = clipped_sum(Odd(False))
-    total([torch.ones(1, 2, 4)])
-    assert not caplog.records
-    for _ in range(2):
-        assert not total([torch.full((1, 2, 4), math.nan)]).any()
-    assert caplog.text.count("not finite") == 1
+BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
 
 
 def test_dropouts_masks_do_not_follow_from_a_short_seed(monkeypatch):
@@ -119,9 +62,24 @@ def test_the_published_setting_and_a_budget_that_is_spent():
 
 
 def test_the_noise_is_gaussian_to_its_last_bit():
-    noise = gaussian(1e5, 10**6)
+    add_noise(noise := np.full(4 * 10**6, 0.3), 1e5)
+    assert (noise == noise.round()).all()
+    edges = [0, 0.1, 1, 2, 3, 3.5, 4.04, 4.4, np.inf]  # the tail is drawn in another way, from 4.04 on
+    expected = -2 * len(noise) * np.diff(stats.norm.sf(edges))
+    assert stats.chisquare(np.histogram(np.abs(noise) / 1e5, edges)[0], expected).pvalue > 1e-6
     assert stats.kstest(noise / 1e5, "norm").pvalue > 1e-6
-    assert stats.chisquare(np.bincount(noise % 64)).pvalue > 1e-6
+    assert stats.chisquare(np.bincount(noise.astype(int) % 64)).pvalue > 1e-6
+
+
+def test_the_points_that_the_fast_test_leaves_open_fill_the_curve_and_its_tail():
+    """They are one in 230, too few for the test above to see a fault among them."""
+    widths, words = gaussian._widths(), np.random.default_rng(0).integers(-(2**63), 2**63, 200_000)
+    assert stats.kstest(gaussian._settled(words), "norm").pvalue > 1e-6
+    top = gaussian._settled(words | 1023)  # the top layer lies wholly outside the one above it
+    kept = top == points_of(words | 1023, widths)[0]
+    assert kept.mean() == pytest.approx(2 / 3, abs=0.01)  # of a box, under a parabola
+    tail = gaussian._tail(50_000, widths[1])
+    assert stats.kstest(tail, stats.truncnorm(widths[1], np.inf).cdf).pvalue > 1e-6
 
 
 def distributed(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
@@ -145,7 +103,7 @@ def distributed(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **arg
 )
 def test_the_noise_in_the_model_is_the_neediest_sites_among_the_fewest_honest(args, dead, honest):
     job = {"tensors": [Tensor("w", (50_000,))], "intercept": dies(dead, STEPS[0], 1), "check": False}
-    run = distributed(7, 1, lambda client: np.zeros(50_000, int), lambda client: 1 + (client == 2), **job, **args)
+    run = distributed(7, 1, lambda client: np.zeros(50_000), lambda client: 1 + (client == 2), **job, **args)
     present = 7 - len(dead)
     assert set(run.errors) == dead
     assert run.models[1].weights.std() * 10 * present == pytest.approx(2 * (present / honest) ** 0.5, rel=0.03)
@@ -157,7 +115,7 @@ def test_an_arbiter_cannot_lower_the_noise(monkeypatch):
         return coalition.forged(receiver, message, noise=0.1) if step_of(message) == (Total, Stream.RANGES, 1) else None
 
     run = distributed(
-        3, 1, lambda client: np.zeros(SIZE, int), intercept=(coalition := Coalition(monkeypatch, cheat)), check=False
+        3, 1, lambda client: np.zeros(SIZE), intercept=(coalition := Coalition(monkeypatch, cheat)), check=False
     )
     assert "lowered the noise" in str(run.errors[0])
     assert not coalition.uploads
@@ -168,7 +126,7 @@ def test_sums_are_still_verified():
         distributed(
             3,
             2,
-            lambda client: np.zeros(SIZE, int),
+            lambda client: np.zeros(SIZE),
             intercept=Cheat((Piece, Stream.UPDATE), ATTACKS["a flipped bit"]),
             check=False,
         )
@@ -180,21 +138,20 @@ def test_sums_are_still_verified():
 def test_an_audit_finds_no_more_than_the_claim_and_catches_half_the_noise(share_of_noise, monkeypatch):
     """The auditor is a client, and takes its own noise off. It bounds the Gaussian curve, as Nasr et al. (2023) do."""
     model, runs, own = nn.Linear(1, 1, bias=False), 400, []
-    total, noise = clipped_sum(model, lambda row: model(row).sum()), noise_for(3, 1e-5, 1.0, 1)
+    noise, paths = noise_for(3, 1e-5, 1.0, 1), itertools.cycle([1, 0])  # the runs take the two paths in turn
 
-    def drawn(deviation, size):
-        values = gaussian(deviation * share_of_noise, size)
+    def add(values, deviation):
+        add_noise(values, deviation * share_of_noise)
         own.extend(values if _this.me == 1 else [])
-        return values
 
     def score(rows):
-        run = distributed(
-            3, 1, lambda client: total([] if client else rows), lambda _: noise, tensors=[Tensor("w", (1,))]
-        )
+        total = clipped_sum(model, rows, next(paths))
+        job = {"tensors": [Tensor("w", (1,))]}
+        run = distributed(3, 1, lambda client: np.zeros(1) if client else total, lambda _: noise, **job)
         return run.models[1].weights[0] * 30 - own.pop() / GRID
 
-    monkeypatch.setattr(_noise, "gaussian", drawn)
-    missed = sum(score([torch.full((1, 1), 1e9)]) < 0.5 for _ in range(runs))
+    monkeypatch.setattr(_noise, "add_noise", add)
+    missed = sum(score([torch.full((1,), 1e9)]) < 0.5 for _ in range(runs))
     false = sum(score([]) >= 0.5 for _ in range(runs))
     worst = stats.beta.ppf(0.995, np.add([missed, false], 1), np.subtract(runs, [missed, false]))
     assert (gaussian_epsilon(-stats.norm.ppf(worst).sum(), 1e-5) > BUDGET["epsilon"]) == (share_of_noise < 1)
@@ -235,7 +192,7 @@ def test_a_sites_ceiling_holds_against_any_job(tmp_path):
 
 def test_noise_is_distributed_only_if_every_site_pins_keys():
     def run(**args):
-        return distributed(3, 1, lambda client: np.zeros(SIZE, int), sites={2: unpinning}, check=False, **args)
+        return distributed(3, 1, lambda client: np.zeros(SIZE), sites={2: unpinning}, check=False, **args)
 
     def claim_that_all_do(sender, receiver, message):
         return replace(message, all_pin_keys=1) if isinstance(message, Roster) else None

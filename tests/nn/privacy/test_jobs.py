@@ -65,7 +65,7 @@ def test_with_zero_gradients_the_model_has_the_accountants_noise_and_other_noise
 
 def test_without_the_noise_distributed_steps_are_the_jobs_optimizer_on_the_mean_clipped_gradient(pinned, tmp_path):
     def client(ctx, number, emit):
-        _noise.gaussian = lambda deviation, size: 0
+        _noise.add_noise = lambda values, deviation: None
         torch.manual_seed(0)
         training = {
             "max_steps": 4,
@@ -105,11 +105,11 @@ def test_without_the_noise_distributed_steps_are_the_jobs_optimizer_on_the_mean_
 def test_rows_are_drawn_independently_and_not_by_the_jobs_seed(tmp_path):
     def client(ctx, number, emit):
         drawn, call = [], _training.ClippedSum.__call__
-        _training.ClippedSum.__call__ = lambda total, some: drawn.append(len(some := list(some))) or call(total, some)
+        _training.ClippedSum.__call__ = lambda total, some: drawn.append(len(some)) or call(total, some)
         trainer(
             ctx, small_model(), rows(0, count=160), {"num_train_epochs": 20}, {"aggregate_freq": 20}, privacy=BUDGET
         ).train()
-        return drawn
+        return drawn[-200:]  # before those, set-up tries a few rows
 
     results = run(tmp_path, client, 2)
     assert results[0] != results[1]
@@ -290,8 +290,8 @@ def test_what_cannot_be_covered_is_refused_before_anything_of_it_is_sent(tmp_pat
     cases = {
         "use GroupNorm": lambda: nn.Sequential(nn.BatchNorm1d(8, affine=False), nn.Linear(8, 2)),
         "max_norm": lambda: nn.Embedding(3, 2, max_norm=1),
-        "whose seen changes": lambda: Counting(True),
-        "seen changes in training": lambda: Counting(False),
+        "changes seen as it runs: make": lambda: Counting(True),
+        "changes seen as it runs": lambda: Counting(False),
         "changes bias as it runs": lambda: Nudging(8, 2),
     }
     for message, build in cases.items():

@@ -1,0 +1,235 @@
+"""Before any peer's weights arrive, a site checks that its private steps will learn what ordinary ones would.
+
+No list of faulty losses could be complete, so this compares the gradients themselves. Its errors reach the other
+parties, so they say nothing of any row. The site's own log has the rest.
+"""
+
+import logging
+import math
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from federatedml.errors import ConfigError, DataError
+from federatedml.nn.privacy._gradients import ClippedSum, Unchanged, backward
+from federatedml.nn.privacy._per_row import Whole
+from federatedml.nn.privacy._rows import Rows, overriding
+from federatedml.nn.privacy._side_by_side import side_by_side
+
+logger = logging.getLogger(__name__)
+
+_PROBES = 16  # rows whose gradients are compared
+_COMPARED = 2**14  # values of each tensor, at most
+_LABELS = 4  # of a row, by which probes are chosen
+_WHOLE_VALUES = 2**24  # of gradients that are made whole, at once
+_TINY = 1e-6  # as a clip, so that rows of any size count alike
+_DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout
+_NO_GRADIENT = "None of the inputs have requires_grad"  # as torch's reentrant checkpoint warns
+
+
+class Rehearsal:
+    """Tries a model and its loss on a site's own rows, and refuses what private steps would get wrong."""
+
+    def __init__(
+        self, model: nn.Module, trained: Sequence[Tensor], rows: Rows, batch_size: int, is_coarse: bool
+    ) -> None:
+        """The arithmetic `is_coarse` in half precision."""
+        self._model, self._trained, self._rows, self._batch_size = model, trained, rows, batch_size
+        self._tolerance = 0.1 if is_coarse else 0.005
+        self._has_many_labels = False
+
+    def run(self, seconds: float, forgives_rows: bool) -> int:
+        """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most."""
+        before = Unchanged(self._model, self._trained)
+        self._model.train()
+        chosen = self._choose_probes(self._scan(time.monotonic() + seconds, forgives_rows))
+        probes = [self._rows.dataset[index] for index in chosen]
+        if changed := before.restore():
+            raise ConfigError(
+                f"privacy cannot cover a model that changes {changed[0]} as it runs: make it a constant, "
+                "or a parameter that only the optimizer moves"
+            )
+        size = max(2, min(self._batch_size, _PROBES))
+        groups = [probes[at : at + size] for at in range(0, len(probes), size)]
+        for changes in self._ways_to_stop_dropout():
+            with overriding(changes):
+                if all(self._repeats(group) for group in groups):
+                    self._compare(groups)
+                    return self._rows_at_once(chosen, compares=True)
+        logger.warning(
+            "privacy could not check its gradients against ordinary ones, since those differ from try to try or the "
+            "rows make no batch. See to it that the loss of a batch is the mean of each row's own"
+        )
+        self._compare([[row] for row in probes])
+        return self._rows_at_once(chosen, compares=False)
+
+    @torch.no_grad()
+    def _scan(self, deadline: float, forgives_rows: bool) -> dict[int, tuple[float, ...]]:
+        """Runs the model on every row. Returns the first few labels of each that works."""
+        rows, labels = self._rows, dict[int, tuple[float, ...]]()
+        for start in range(0, len(rows.dataset), self._batch_size):
+            indices = range(start, min(start + self._batch_size, len(rows.dataset)))
+            try:
+                rows.loss_of(batch := rows.collate([rows.dataset[index] for index in indices]))
+                labels.update(zip(indices, self._labels_in(batch, len(indices)), strict=True))
+            except Exception:
+                for index in indices:
+                    labels.update(self._try_alone(index, forgives_rows))
+            if time.monotonic() > deadline and indices.stop < len(rows.dataset):
+                logger.warning(
+                    "privacy had time to try only the first %d rows. Any that fail count as zero", indices.stop
+                )
+                break
+        if not labels:
+            raise DataError("the model or its loss fails on all of this site's rows: this site's log has the cause")
+        return labels
+
+    def _try_alone(self, index: int, forgives_rows: bool) -> dict[int, tuple[float, ...]]:
+        for copies in (2, 1):
+            try:
+                self._rows.loss_of(batch := self._rows.collate([self._rows.dataset[index]] * copies))
+                return {index: self._labels_in(batch, copies)[0]}
+            except Exception as error:
+                failure = error
+        logger.error("row %d fails with %r", index, failure)
+        if forgives_rows:
+            return {}
+        raise DataError(
+            f"one of this site's rows fails with {type(failure).__name__}, and this site's log says which and why. "
+            "Look for NaN, for a label out of range, and for shapes that do not fit the model or its loss"
+        ) from failure
+
+    def _labels_in(self, batch: Any, count: int) -> list[tuple[float, ...]]:
+        labels = batch[-1] if isinstance(batch, list | tuple) else None
+        if isinstance(batch, Mapping):
+            labels = batch.get("labels", batch.get("label", [*batch.values()][-1]))
+        if not isinstance(labels, Tensor) or labels.shape[:1] != (count,):
+            return [()] * count
+        self._has_many_labels |= labels.numel() > count
+        return list(map(tuple, labels.reshape(count, -1)[:, :_LABELS].double().nan_to_num().tolist()))
+
+    def _choose_probes(self, labels: dict[int, tuple[float, ...]]) -> list[int]:
+        """Rows with the extremes of each label come first, so that a rare class or event is among them."""
+        indices, width = list(labels), min(map(len, labels.values()))
+        table = np.array([values[:width] for values in labels.values()])
+        extremes = [indices[row] for column in table.T for row in (column.argmax(), column.argmin())]
+        distinct = {values: index for index, values in labels.items()}
+        return list(dict.fromkeys([*extremes, *distinct.values(), *labels]))[:_PROBES]
+
+    def _ways_to_stop_dropout(self) -> list[list[tuple[Any, str, Any]]]:
+        """The first leaves all else as it is in training."""
+        layers = list(self._model.modules())
+        rates: list[tuple[Any, str, Any]] = [(layer, "p", 0.0) for layer in layers if isinstance(layer, _DROPOUTS)]
+        rates += [(layer, "dropout", 0.0) for layer in layers if isinstance(layer, nn.RNNBase | nn.MultiheadAttention)]
+        return [rates, [*rates, *((layer, "training", False) for layer in layers if not isinstance(layer, nn.RNNBase))]]
+
+    def _repeats(self, group: list[Any]) -> bool:
+        try:
+            first, second = (self._gradient(self._rows.collate(group))[0].nan_to_num() for _ in range(2))
+        except Exception:
+            return len(group) == 1
+        return bool((first - second).norm() <= self._tolerance / 10 * first.norm())
+
+    def _compare(self, groups: list[list[Any]]) -> None:
+        """Finds a way to show the model one row that gives the ordinary gradient."""
+        rows, failure = self._rows, None
+        for rows.copies in (1, 2):
+            try:
+                scales = [self._scale_in(group) for group in groups]
+            except ConfigError:
+                raise
+            except Exception as error:
+                failure = error
+                continue
+            if None not in scales:
+                is_sum = len(groups[0]) > rows.copies and math.isclose(scales[0] or 0, 1 / rows.copies, rel_tol=0.1)
+                rows.loss_scale = 1 / rows.copies if is_sum else 1
+                return
+            failure = None
+        if failure is not None:
+            logger.error("the gradient of a row alone fails with %r", failure)
+            raise ConfigError(
+                f"privacy needs the gradient of each row alone, and that fails with {type(failure).__name__}: this "
+                "site's log has the cause. The model and its loss must take a batch of one row, or of one row twice"
+            ) from failure
+        raise ConfigError(
+            "privacy takes each row alone, and here that does not give the gradient that the rows give in a batch. "
+            "The loss may be over several rows, as Cox's, ranking and contrastive ones are: use one that is a mean "
+            "over rows, such as a discrete-time hazard. Or it divides by weights of its own: pass class weights to "
+            "CrossEntropyLoss. Or the model mixes rows, or reads their padding: give it a mask"
+        )
+
+    def _scale_in(self, group: list[Any]) -> float | None:
+        """What each row's gradient is multiplied by in the batch's, or None if that is no such sum."""
+        alone = [self._gradient(self._rows.alone(row)) for row in group]
+        if len(group) == 1:
+            return 0
+        together, _ = self._gradient(self._rows.collate(group))
+        if not together.isfinite().all():
+            finite = [row for row, (gradient, _) in zip(group, alone, strict=True) if gradient.isfinite().all()]
+            return self._scale_in(finite) if 0 < len(finite) < len(group) else 0
+        each = torch.stack(
+            [gradient * weight if gradient.isfinite().all() else 0 * together for gradient, weight in alone]
+        )
+        total = each.sum(0)
+        scale = float(total @ together / (total @ total)) if total.any() else 0.0
+        if self._fits(each, torch.full((len(each),), scale, dtype=each.dtype), together):
+            return scale
+        # A mean over tokens weights each row by its length. DP-SGD counts rows alike, which is its usual meaning.
+        if self._has_many_labels and each.shape[1] > 2 * len(each):
+            scales = torch.from_numpy(np.linalg.lstsq(each.T.numpy(), together.numpy(), rcond=1e-9)[0])
+            if self._fits(each, scales, together):
+                logger.info("under privacy each row counts alike, however many tokens or labels it has")
+                return 0
+        return None
+
+    def _fits(self, each: Tensor, scales: Tensor, together: Tensor) -> bool:
+        scales = scales.clamp(min=0)
+        return bool((scales @ each - together).norm() <= self._tolerance * (scales @ each.norm(dim=1)))
+
+    def _gradient(self, batch: Any) -> tuple[Tensor, float]:
+        """Some values of each tensor's, and the class weight."""
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            try:
+                gradients, weight = backward(self._trained, self._rows.loss_of, batch)
+            except RuntimeError:
+                _refuse_cut_off(heard)
+                raise
+        if any(gradient is None for gradient in gradients):
+            _refuse_cut_off(heard)
+        parts = []
+        for parameter, gradient in zip(self._trained, gradients, strict=True):
+            stride = -(-parameter.numel() // _COMPARED) | 1  # odd, so that it seldom stays in one column
+            parts.append((torch.zeros_like(parameter) if gradient is None else gradient).flatten()[::stride].cpu())
+        return torch.cat([part.double() for part in parts]), float(weight)
+
+    def _rows_at_once(self, chosen: list[int], compares: bool) -> int:
+        """The fast path is taken only if it runs, and agrees with ordinary backward passes."""
+        rows, few = self._rows, chosen[:4]
+        try:
+            gradients, _ = side_by_side(self._trained, rows.loss_of, rows.stack([rows.fetch(few[0])[1]]), 1)
+        except Exception as error:
+            logger.warning("this model's rows cannot run side by side, so privacy takes them one at a time: %r", error)
+            return 0
+        if compares:
+            sizes = min(self._batch_size, len(few)), 0
+            fast, slow = (ClippedSum(self._model, self._trained, rows, _TINY, 1, size)(few) for size in sizes)
+            if not (fast - slow).norm() <= self._tolerance * len(few):
+                logger.warning("this model's rows differ when side by side, so privacy takes them one at a time")
+                return 0
+        whole = sum(one.gradients.numel() for one in gradients if isinstance(one, Whole))
+        return max(1, _WHOLE_VALUES // max(1, whole))
+
+
+def _refuse_cut_off(heard: list[warnings.WarningMessage]) -> None:
+    if any(_NO_GRADIENT in str(one.message) for one in heard):
+        raise ConfigError(
+            "gradient checkpointing of the reentrant kind leaves trained parameters with no gradient here, so they "
+            "would get only noise: pass use_reentrant=False to checkpoint"
+        )

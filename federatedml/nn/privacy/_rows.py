@@ -1,0 +1,100 @@
+"""A site's rows as a private step takes them: each alone, with its own loss and its class weight."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+from torch.utils.data import default_collate
+
+
+class Rows:
+    """Makes batches of a data set's rows, and runs the loss on them."""
+
+    def __init__(self, dataset: Any, collate: Callable[[list[Any]], Any], loss: Callable[[Any], Tensor]) -> None:
+        self.dataset, self.collate, self._loss = dataset, collate, loss
+        # A model that squeezes its output loses the axis of a batch of one. It is given each row twice.
+        self.copies = 1
+        self.loss_scale = 1.0  # which undoes that, if the loss is a sum
+        # torch's own collator only stacks, so it can take many rows at once. Another's padding depends on them all.
+        self._only_stacks = getattr(collate, "data_collator", collate) is default_collate
+
+    def alone(self, row: Any) -> Any:
+        return self.collate([row] * self.copies)
+
+    def fetch(self, index: int) -> tuple[Hashable, Any]:
+        """A row for `stack` or `batch_of`, with a key that is alike for those that can be stacked."""
+        fetched = self.dataset[index] if self._only_stacks else self.alone(self.dataset[index])
+        return _shape_of(fetched), fetched
+
+    def batch_of(self, fetched: Any) -> Any:
+        return self.alone(fetched) if self._only_stacks else fetched
+
+    def stack(self, fetched: list[Any]) -> Any:
+        """The rows' own batches, along a new first axis."""
+        if not self._only_stacks:
+            return _each_tensor(torch.stack, fetched)
+        together = self.collate([row for row in fetched for _ in range(self.copies)])
+        return _each_tensor(lambda tensors: tensors[0].unflatten(0, (len(fetched), self.copies)), [together])
+
+    def loss_of(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """With the batch's class weight, as a share of the largest."""
+        with _ClassWeights() as seen:
+            loss = self._loss(batch).sum()
+        return loss * self.loss_scale, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
+
+
+def _shape_of(row: Any) -> Hashable:
+    if isinstance(row, Tensor | np.ndarray):
+        return row.shape, row.dtype
+    if isinstance(row, list | tuple):
+        return tuple(map(_shape_of, row))
+    if isinstance(row, Mapping):
+        return tuple((key, _shape_of(part)) for key, part in row.items())
+    return type(row).__name__
+
+
+def _each_tensor(join: Callable[[list[Tensor]], Tensor], batches: list[Any]) -> Any:
+    if isinstance(first := batches[0], Mapping):
+        return {key: _each_tensor(join, [batch[key] for batch in batches]) for key in first}
+    if isinstance(first, list | tuple):
+        return [_each_tensor(join, list(parts)) for parts in zip(*batches, strict=True)]
+    return join(batches)
+
+
+class _ClassWeights(TorchFunctionMode):
+    """Finds a weighted mean of cross-entropies, wherever it is called. Over one row its weight cancels."""
+
+    weight: Tensor | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_weighted = func in (functional.cross_entropy, functional.nll_loss) and kwargs.get("weight") is not None
+        if is_weighted and kwargs["reduction"] == "mean" and not (labels := args[1]).is_floating_point():
+            weights, counts = kwargs["weight"], labels != kwargs["ignore_index"]
+            total = (weights[labels.where(counts, 0)] * counts).sum()
+            self.weight = total / counts.sum().clamp(min=1) / weights.max()
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def overriding(changes: Sequence[tuple[Any, str, Any]]) -> Iterator[None]:
+    """Sets these attributes of these objects for a while."""
+    before = [(owner, name, getattr(owner, name)) for owner, name, _ in changes]
+    try:
+        for owner, name, value in changes:
+            setattr(owner, name, value)
+        yield
+    finally:
+        for owner, name, value in reversed(before):
+            setattr(owner, name, value)
+
+
+def checkpointed(model: torch.nn.Module) -> list[tuple[Any, str, Any]]:
+    """What turns transformers' gradient checkpointing off. Private steps save memory by taking fewer rows at once."""
+    layers = [layer for layer in model.modules() if vars(layer).get("gradient_checkpointing") is True]
+    return [(layer, "gradient_checkpointing", False) for layer in layers]

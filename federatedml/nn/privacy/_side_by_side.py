@@ -1,0 +1,89 @@
+"""Several rows' gradients in one pass. `vmap` runs the model as if on one row, which is why rows cannot mix."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+from torch.overrides import TorchFunctionMode
+
+from federatedml.nn.privacy._layers import Use, call_of, gradient_of
+from federatedml.nn.privacy._per_row import PerRow
+
+RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
+
+
+def side_by_side(
+    trained: Sequence[Tensor], loss_of: RowLoss, stacked: Any, rows: int
+) -> tuple[list[PerRow | None], Tensor]:
+    """Each parameter's gradients, and the rows' class weights. It raises if the model cannot be run in this way."""
+    uses = defaultdict[int, list[Use]](list)
+    marker = torch.zeros(rows, device=trained[0].device, requires_grad=True)
+    copies = [one.detach().expand(rows, *one.shape).requires_grad_() for one in trained]  # views, which cost nothing
+
+    def one_row(batch: Any, own_marker: Tensor, own_copies: list[Tensor]) -> tuple[Tensor, Tensor]:
+        with _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses):
+            return loss_of(batch)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        losses, weights = vmap(one_row, randomness="different")(stacked, marker, copies)
+    _, *found = torch.autograd.grad(losses.sum(), [marker, *copies, *trained], allow_unused=True)
+    if any(stray is not None for stray in found[len(copies) :]):
+        raise RuntimeError("a parameter was used where torch does not show it")
+    return [gradient_of(one, uses[id(one)], rest) for one, rest in zip(trained, found, strict=False)], weights.detach()
+
+
+class _Tapping(TorchFunctionMode):
+    """Sees every call of torch's. A known operation gets a tap on its output, and no gradient for its weight.
+
+    Any other gets the row's own copy of a trained parameter, so that its gradient is made whole.
+    """
+
+    def __init__(self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]]) -> None:
+        super().__init__()
+        self._copies, self._marker, self._uses = copies, marker, uses
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
+            return args[0]
+        kwargs = kwargs or {}
+        own, call = self._own(list(args)), call_of(func, args, kwargs)
+        named = {name: self._own(value) for name, value in kwargs.items()}
+        if call is None or id(weight := args[call.weight_at]) not in self._copies:
+            return func(*own, **named)
+        own[call.weight_at] = weight.detach()
+        outputs = func(*own, **named)
+        if not torch.is_grad_enabled():
+            return outputs
+        self._uses[id(weight)].append(use := Use(call))
+        return _Tap.apply(use, self._marker, own[call.inputs_at], outputs)  # type: ignore[no-untyped-call]
+
+    def _own(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._own, value))
+        return self._copies.get(id(value), value)
+
+
+class _Tap(torch.autograd.Function):
+    """Notes an operation's inputs and its outputs' gradient, with the rows as their first axis.
+
+    It adds the row's `marker`, which is zero. So each row has outputs of its own, and the backward pass reaches them.
+    """
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """torch asks for this, though only `vmap` is ever called."""
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, use: Use, marker: Tensor, inputs: Tensor, outputs: Tensor) -> tuple[Tensor, int]:
+        inputs, outputs = (
+            one.expand(len(marker), *one.shape) if axis is None else one.movedim(axis, 0)
+            for one, axis in zip((inputs, outputs), axes[2:], strict=True)
+        )
+        use.inputs, outputs = inputs.detach(), outputs + marker.to(outputs.dtype).view(-1, *[1] * (outputs.ndim - 1))
+        outputs.register_hook(use.note_gradient)
+        return outputs, 0

@@ -1,0 +1,204 @@
+"""The sum of clipped gradients on both paths, against a plain loop over rows that shares no code with them."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils.data import default_collate
+from transformers.pytorch_utils import Conv1D
+
+from federatedml.nn.privacy._gradients import ClippedSum
+from federatedml.nn.privacy._per_row import Factors, Lookups, Whole
+from federatedml.nn.privacy._rows import Rows
+from federatedml.nn.privacy._side_by_side import side_by_side
+
+CLIP, GRID = 0.5, 2**18
+on_both_paths = pytest.mark.parametrize("at_once", [5, 0], ids=["side by side", "one at a time"])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _one_thread():
+    torch.set_num_threads(1)  # a process whose thread pool has run cannot safely fork
+
+
+def clipped_sum(model, rows, at_once, loss=None):
+    rows, trained = Rows(rows, default_collate, loss or model), [one for one in model.parameters() if one.requires_grad]
+    return ClippedSum(model, trained, rows, CLIP, GRID, at_once)(range(len(rows.dataset))).numpy()
+
+
+def plain_loop(model, rows, loss=None, weights=None):
+    trained, total = [one for one in model.parameters() if one.requires_grad], 0
+    for row, weight in zip(rows, weights or [1] * len(rows), strict=True):
+        gradients = torch.autograd.grad((loss or model)(default_collate([row])), trained, materialize_grads=True)
+        flat = torch.cat([gradient.to_dense().flatten() for gradient in gradients]).detach().double().numpy()
+        total += weight * flat * GRID / max(CLIP, np.linalg.norm(flat))
+    return 0.999 * total
+
+
+class Drawn(nn.Module):
+    """Tokens go through layers that are drawn at random. Some are used twice, tied, frozen or left out."""
+
+    def __init__(self, rng):
+        super().__init__()
+        width = self.width = 2 * int(rng.choice([2, 20]))
+
+        def convolution(kind):
+            padding, stride = [("same", 1), (2, 2), ("valid", 1)][rng.integers(3)]
+            size, groups, dilation = (
+                1 if padding == "valid" else int(rng.integers(1, 4)),
+                *map(int, rng.integers(1, 3, 2)),
+            )
+            mode = rng.choice(["zeros", "replicate"])
+            return kind(width, width, size, stride, padding, dilation, groups, rng.random() < 0.5, mode)
+
+        makers = [
+            lambda: nn.Linear(width, width, bias=rng.random() < 0.5),
+            lambda: nn.Linear(width, width).requires_grad_(False),
+            lambda: Conv1D(width, width),
+            lambda: nn.LayerNorm(width),
+            lambda: nn.GroupNorm(2, width),
+            lambda: nn.ConvTranspose1d(width, width, 2),
+            lambda: nn.utils.parametrizations.weight_norm(nn.Linear(width, width)),
+            *(lambda kind=kind: convolution(kind) for kind in (nn.Conv1d, nn.Conv2d, nn.Conv3d)),
+        ]
+        self.tokens = nn.Embedding(11, width, padding_idx=rng.choice([None, 0, -1]))
+        self.places, self.head, self.unused = nn.Embedding(9, width), nn.Linear(width, 11), nn.Linear(1, 1)
+        self.layers = nn.ModuleList(makers[index]() for index in rng.integers(len(makers), size=4))
+        self.order, self.looks_twice, self.reaches_in = rng.integers(4, size=5).tolist(), *(rng.random(2) < 0.4)
+        if rng.random() < 0.4:
+            self.head.weight = self.tokens.weight
+
+    def forward(self, batch):
+        tokens, labels = batch
+        hidden = self.tokens(tokens) + self.places(torch.arange(tokens.shape[1]))
+        if self.looks_twice:
+            hidden = hidden * self.tokens(tokens.flip(1))
+        for layer in map(self.layers.__getitem__, self.order):
+            if hasattr(layer, "kernel_size") or isinstance(layer, nn.GroupNorm):
+                more_axes = [1] * (len(getattr(layer, "kernel_size", [1])) - 1)
+                hidden = layer(hidden.mT.reshape(1, self.width, -1, *more_axes)).flatten(2).mT[:, :9]
+            else:
+                hidden = layer(hidden)
+            hidden = nn.functional.elu(hidden * 1, inplace=True)
+        loss = nn.functional.cross_entropy(self.head(hidden).mean(1), labels)
+        return loss + self.head.weight.square().mean() if self.reaches_in else loss
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("seed", range(40))
+def test_the_sum_is_that_of_a_plain_loop_over_rows(seed):
+    torch.manual_seed(seed)
+    model = Drawn(np.random.default_rng(seed)).double()
+    rows = [(torch.randint(11, (2 + 5 * (index % 2),)), index) for index in range(11)]
+    source = Rows(rows, default_collate, model)
+    trained = [one for one in model.parameters() if one.requires_grad]
+    side_by_side(trained, source.loss_of, source.stack(rows[:1]), 1)  # or the fast path would not be under test
+    for at_once in (4, 0):
+        # The slack on a norm is a millionth of the largest that it could be, and is all that differs.
+        assert np.linalg.norm(clipped_sum(model, rows, at_once) - plain_loop(model, rows)) < 1e-4 * GRID
+
+
+def test_no_large_layers_gradient_is_made_whole():
+    to_channels = nn.Sequential(nn.Flatten(), nn.Unflatten(1, (96, 2)))
+    layers = nn.Embedding(500, 64), Conv1D(64, 64), to_channels, nn.Conv1d(96, 64, 2), nn.Flatten(), nn.Linear(64, 9)
+    model = nn.Sequential(*layers)
+    rows = Rows([], default_collate, lambda tokens: model(tokens).sum())
+    gradients, _ = side_by_side([*model.parameters()], rows.loss_of, torch.randint(500, (7, 1, 3)), 7)
+    assert list(map(type, gradients)) == [Lookups, *[Factors, Whole] * 3]
+
+
+class Odd(nn.Module):
+    """It ties weights, uses one twice, leaves one unused, and mixes the rows of a batch."""
+
+    def __init__(self, is_recurrent=False):
+        super().__init__()
+        self.first, self.last, self.unused = nn.Linear(40, 40), nn.Linear(40, 40), nn.Linear(1, 1)
+        self.last.weight, self.gru = self.first.weight, nn.GRU(40, 40, batch_first=True) if is_recurrent else None
+
+    def forward(self, inputs):
+        hidden = self.first(self.first(inputs + inputs.mean(0)).tanh())
+        if self.gru and hidden.sum() > -1e30:
+            hidden = self.gru(hidden)[0]
+        return self.last(hidden).square().mean()
+
+
+@on_both_paths
+@settings(max_examples=12)
+@given(st.floats(width=32), st.integers(0, 12), st.booleans())
+def test_one_row_however_wild_moves_the_sum_by_at_most_the_grid(at_once, wild, place, is_recurrent):
+    torch.manual_seed(place)
+    model, rows = Odd(is_recurrent), [torch.randn(1 + index % 3, 40) * 10 for index in range(12)]
+    with_it = clipped_sum(model, [*rows[:place], torch.full((2, 40), wild), *rows[place:]], at_once)
+    assert np.linalg.norm(with_it - clipped_sum(model, rows, at_once)) <= GRID
+
+
+@pytest.mark.parametrize("size", [1e3, 1e8, 1e18])
+def test_positions_that_cancel_cannot_hide_a_rows_size(size):
+    """Two huge outer products nearly cancel, so the Gram matrices' rounding is larger than the true norm."""
+    torch.manual_seed(0)
+    model, direction = nn.Linear(64, 64, bias=False), torch.randn(64)
+    for _ in range(20):
+        row = (size * torch.randn(64)).repeat(2, 1)
+        row[1, 0] = row[1, 0].nextafter(torch.zeros(()))
+        total = clipped_sum(model, [row], 1, lambda batch: ((out := model(batch))[:, 0] - out[:, 1]) @ direction)
+        assert 0 < np.linalg.norm(total) <= GRID
+
+
+class Touchy(nn.Linear):
+    """A negative first value makes it fail, in one of several ways."""
+
+    def __init__(self, fault):
+        super().__init__(2, 1)
+        self.fault = fault
+        self.register_buffer("seen", torch.zeros(()))
+
+    def forward(self, inputs):
+        if self.fault == "writes" and inputs[0, 0] < 0:
+            self.seen += 1
+            self.bias.data += 1
+        score = (super().forward(inputs) + self.seen + 0 * inputs[:, :1].sqrt()).sigmoid()
+        return nn.BCELoss()(score, torch.ones_like(score)) if self.fault == "raises" else score.nan_to_num().sum()
+
+
+class Unreadable(list):
+    def __getitem__(self, index):
+        if (row := super().__getitem__(index))[0] < 0:
+            raise OSError("the file is damaged")
+        return row
+
+
+@on_both_paths
+@pytest.mark.parametrize("fault", ["raises", "is not finite", "writes", "cannot be read"])
+def test_a_row_that_fails_counts_as_zero_and_changes_nothing_else(fault, at_once, caplog):
+    torch.manual_seed(0)
+    model, good = Touchy(fault), list(torch.rand(9, 2))
+    wanted, rows = plain_loop(model, good), [*good[:3], -torch.ones(2), *good[3:], -torch.ones(2)]
+    total = clipped_sum(model, Unreadable(rows) if fault == "cannot be read" else rows, at_once)
+    assert np.linalg.norm(total - wanted) < 1e-5 * GRID
+    assert caplog.text.count("Such rows count as zero") == 1
+
+
+@on_both_paths
+def test_a_parameter_in_a_plain_list_gets_its_gradient(at_once):
+    model, rows = Odd(), list(torch.randn(3, 2, 40))
+    hidden = [model.first.weight]
+
+    def loss(batch):
+        return model(batch) + (batch @ hidden[0]).sum()
+
+    assert np.linalg.norm(clipped_sum(model, rows, at_once, loss) - plain_loop(model, rows, loss)) < 1e-4 * GRID
+
+
+@on_both_paths
+def test_a_row_is_scaled_by_its_class_weight_after_it_is_clipped(at_once):
+    model, rows = nn.Linear(3, 3), [(torch.randn(3) * 9, label) for label in (0, 1, 1, 2)]
+
+    def loss(batch):
+        return nn.CrossEntropyLoss(torch.tensor([1.0, 8.0, 2.0]))(model(batch[0]), batch[1])
+
+    wanted = plain_loop(model, rows, loss, weights=[1 / 8, 1, 1, 1 / 4])
+    assert math.dist(clipped_sum(model, rows, at_once, loss), wanted) < 1e-5 * GRID

@@ -1,0 +1,205 @@
+"""Set-ups in which a row alone does not give the gradient that it gives in a batch. All run on real FATE."""
+
+from functools import partial
+
+import peft
+import pytest
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler
+from transformers import GPT2Config, GPT2LMHeadModel
+
+from federatedml import ConfigError, DataError
+from federatedml.framework.arbiter import _coordinator
+from federatedml.nn import SecureFedAVGClient
+from federatedml.nn.privacy import noise_for
+from tests.nn.real import rows, run, trainer
+
+# Next to no noise, so that what is learned shows. Every job takes 30 steps, each on half of a site's rows.
+BUDGET, STEPS, COUNT = {"epsilon": 500, "delta": 1e-5, "clip": 1}, 30, 256
+FEATURES = torch.randn(4000, 8, generator=torch.Generator().manual_seed(0))
+RARE = (FEATURES[:, 0] + FEATURES.roll(1, 0)[:, 1] > 1.8).long()  # one in ten
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _work_the_noise_out_once():
+    torch.set_num_threads(1)  # a process whose thread pool has run cannot safely fork
+    noise_for(500.0, 1e-5, 0.5, STEPS, ())
+
+
+def table(number, labels=RARE, count=COUNT):
+    return TensorDataset(*(one[number * count : (number + 1) * count] for one in (FEATURES, labels)))
+
+
+def made(ctx, model, data, loss=None, rate=2.0, kind=SecureFedAVGClient, **training):
+    training = {"max_steps": STEPS, "per_device_train_batch_size": len(data) // 2, "max_grad_norm": 0, **training}
+    fed = {"aggregate_strategy": "steps", "aggregate_freq": 15}
+    one = trainer(ctx, model, data, training, fed, kind, privacy=BUDGET, recovery=False)
+    one.loss_func = loss or one.loss_func
+    one.optimizer = torch.optim.SGD([each for each in model.parameters() if each.requires_grad], rate)
+    return one
+
+
+def trained(logs, build, score, data=table, **options):
+    def client(ctx, number, emit):
+        torch.manual_seed(0)
+        made(ctx, model := build(), data(number), **options).train()
+        with torch.no_grad():
+            return float(score(model.eval()))
+
+    return run(logs, client, 2)[0]
+
+
+def test_class_weights_lift_a_rare_class(tmp_path):
+    def recall(model):
+        return model(FEATURES[RARE == 1]).argmax(1).float().mean()
+
+    weighted, build = nn.CrossEntropyLoss(torch.tensor([1.0, 9.0])), partial(nn.Linear, 8, 2)
+    assert trained(tmp_path, build, recall) < 0.4
+    assert trained(tmp_path, build, recall, loss=weighted) > 0.65
+
+
+class Squeezing(nn.Linear):
+    def forward(self, inputs):
+        return super().forward(inputs).squeeze()
+
+
+class Checkpointed(nn.Linear):
+    is_reentrant = False
+
+    def forward(self, inputs):
+        return checkpoint(super().forward, inputs, use_reentrant=self.is_reentrant)[:, 0]
+
+
+class PartlyReentrant(nn.Sequential):
+    def forward(self, inputs):
+        return checkpoint(self[1], self[0](inputs), use_reentrant=True)[:, 0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [partial(Squeezing, 8, 1), partial(Checkpointed, 8, 1), lambda: PartlyReentrant(nn.Linear(8, 4), nn.Linear(4, 1))],
+    ids=["squeeze", "a whole model under checkpointing", "a part under reentrant checkpointing"],
+)
+def test_odd_models_learn(build, tmp_path):
+    def accuracy(model):
+        return ((model(FEATURES) > 0) == (FEATURES[:, 0] > 0)).float().mean()
+
+    data = partial(table, labels=(FEATURES[:, 0] > 0).float(), count=64)
+    assert trained(tmp_path, build, accuracy, data, loss=nn.BCEWithLogitsLoss(), rate=1.0) > 0.88
+
+
+@pytest.mark.parametrize("is_reentrant", [True, False])
+def test_lora_learns_under_either_kind_of_checkpointing_with_texts_of_any_length(is_reentrant, tmp_path):
+    tokens = torch.arange(8).repeat(2, 1)
+
+    def build():
+        config = GPT2Config(16, 8, 32, 1, 2, bos_token_id=0, eos_token_id=0, initializer_range=0.2)
+        lora = peft.LoraConfig(r=4, lora_alpha=16, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True)
+        return peft.get_peft_model(GPT2LMHeadModel(config), lora)
+
+    def loss(model):
+        return model(input_ids=tokens, labels=tokens).loss.item()
+
+    def texts(number):
+        labels = [tokens[0].masked_fill(tokens[0] > 3 + index % 5, -100) for index in range(32)]
+        return [{"input_ids": tokens[0], "labels": one} for one in labels]
+
+    checkpointing = {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": is_reentrant}}
+    torch.manual_seed(0)
+    before = loss(build().eval())
+    assert trained(tmp_path, build, loss, texts, rate=0.3, remove_unused_columns=False, **checkpointing) < before / 2
+    log = (tmp_path / "guest-9999.log").read_text()
+    assert "each row counts alike" in log
+    assert "one at a time" not in log
+
+
+def cox(risks, outcomes):
+    order = outcomes[:, 0].argsort(descending=True)
+    risks, events = risks[order, 0], outcomes[order, 1]
+    return -((risks - risks.logcumsumexp(0)) * events).sum() / events.sum().clamp(min=1)
+
+
+def with_pairs(logits, labels):
+    gaps = (logits[:, 1, None] - logits[None, :, 1]) * (labels[:, None] - labels[None])
+    return nn.functional.cross_entropy(logits, labels) + (1 - gaps).relu().mean()
+
+
+def weighted_by_hand(logits, labels):
+    weights = 1 + 8 * labels
+    return (weights * nn.functional.cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
+
+
+class Resampling(SecureFedAVGClient):
+    def _get_train_sampler(self):
+        return WeightedRandomSampler(1 + 8 * self.train_dataset.tensors[1], COUNT)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(table(0))
+
+    def __len__(self):
+        return COUNT
+
+
+class Centring(nn.Linear):
+    def forward(self, inputs):
+        return super().forward(inputs - inputs.mean(0) if self.training else inputs)
+
+
+class Reentrant(Checkpointed):
+    is_reentrant = True
+
+
+SURVIVAL = torch.stack([FEATURES[:, 0].exp(), (torch.arange(4000) % 50 == 40).float()], 1)
+REFUSALS = {
+    "Cox's partial likelihood": ({"loss": cox, "data": table(0, SURVIVAL)}, "over several rows, as Cox's"),
+    "a loss over pairs": ({"loss": with_pairs}, "use one that is a mean over rows"),
+    "class weights by hand": ({"loss": weighted_by_hand}, "pass class weights to CrossEntropyLoss"),
+    "a model that mixes rows": ({"model": Centring(8, 2)}, "the model mixes rows"),
+    "a weighted sampler": ({"kind": Resampling}, "WeightedRandomSampler.*class weights"),
+    "a stream of rows": ({"data": Stream()}, "IterableDataset: use a data set with a length"),
+    "all under reentrant checkpointing": (
+        {"model": Reentrant(8, 1), "loss": lambda scores, labels: (scores - labels).square().mean()},
+        "use_reentrant=False",
+    ),
+    "a label out of range": ({"data": table(0, RARE + 7 * (torch.arange(4000) == 200))}, "rows fails with IndexError"),
+}
+
+
+def test_what_would_go_wrong_is_refused_by_name_before_any_peers_weights_arrive(tmp_path):
+    def client(ctx, number, emit):
+        for name, (given, reason) in REFUSALS.items():
+            with pytest.raises((ConfigError, DataError), match=reason):
+                made(ctx, **{"model": nn.Linear(8, 2), "data": table(0), **given}).train()
+            emit(name)
+
+    refused = []
+    run(tmp_path, client, 2, arbiter_main=lambda ctx: None, on_event=lambda party, name: refused.append(name))
+    assert sorted(refused) == sorted(2 * list(REFUSALS))
+    assert "row 200 fails with IndexError" in (tmp_path / "guest-9999.log").read_text()
+
+
+def test_a_forged_model_on_which_one_row_fails_does_not_stop_the_job(tmp_path, monkeypatch):
+    """The leader's weights overflow on the guest's one outlier, and `BCELoss` refuses the NaN that follows."""
+
+    def client(ctx, number, emit):
+        model = nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 1), nn.Sigmoid())
+        inputs = rows(number, count=COUNT).tensors[0].clone()
+        inputs[0, 0] = 1e6 if number == 0 else 0
+        one = made(ctx, model, TensorDataset(inputs, torch.ones(COUNT, 1)), nn.BCELoss(), rate=1e-9)
+        if number == 1:
+
+            def forge(*args, real=one.init_aggregator):
+                model[0].weight.data[:, 0], model[1].weight.data[0] = 1e33, torch.tensor([1.0, -1.0])
+                return real(*args)
+
+            one.init_aggregator = forge
+        one.train()
+        return one.aggregator.round
+
+    monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: 1)
+    assert run(tmp_path, client, 2)[0] == 2
+    assert "a row fails with RuntimeError" in (tmp_path / "guest-9999.log").read_text()
