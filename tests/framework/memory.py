@@ -209,7 +209,7 @@ def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
     validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
-    pinned=False, **args,
+    pinned=False, stored=lambda client: None, **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
@@ -240,7 +240,7 @@ def federate(
             model,
             run.samples[me],
             site,
-            Resume(after, None) if resume else None,
+            Resume(after, stored(me)) if resume else None,
             hooks,
         )
         run.after[me][executor.state.round] = model.weights.copy()

@@ -20,7 +20,7 @@ from federatedml.framework.wire import Held, Link, Wish, as_numbers
 
 logger = logging.getLogger(__name__)
 
-_FORMAT_STATE = "what the format remembers"
+_FORMAT_STATE, _PAST = "what the format remembers", "the sums that led to them"
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Resume:
 
     round: int
     stored: Arrays | None  # `ClientState.stored`; None for a checkpoint that lacks it, and may be from mid-round
+
+    @property
+    def past(self) -> bytes:
+        """What its run's transcript came to, if the release that saved it kept that."""
+        return self.stored["past"].tobytes() if self.stored and "past" in self.stored else b""
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ def align_checkpoints(door: Door, model: Model, samples: int, resume: Resume) ->
         state.put_into(model)
     digests = {**model.digests(["parameter", "buffer", "extra"]), **frozen}
     digests[_FORMAT_STATE] = digest_of(state.format_state.shared.values())
+    digests[_PAST] = resume.past
     all_samples, differing = _compare(door, samples, digests)
 
     trained = {tensor.name: state.weights[part] for tensor, part in zip(layout.tensors, layout.slices, strict=True)}

@@ -77,7 +77,7 @@ class Executor:
 
         start = align_checkpoints(door, model, samples, resume) if resume else align_with_leader(door, model, samples)
         self.state, self.all_samples, self.replaced = start.state, start.all_samples, start.replaced
-        door.start_from(self.state.shared())
+        door.start_from(self.state.shared(), resume.past if resume else b"")
         if hooks.fit and door.has(Phase.FEATURE_STATISTICS):
             hooks.fit(lambda values: door.sum(Phase.FEATURE_STATISTICS, exact=Values(Origin.ROWS, values)).exact)
             self.state.buffers |= model.read_buffers()
@@ -115,6 +115,7 @@ class Executor:
     def stored_state(self, is_saved_whole: bool, has_frozen: bool) -> dict[str, Array]:
         """What a checkpoint needs beside the file of the model as it now is, which may leave parameters out."""
         stored = self.state.stored(ClientState.of(self._model, self.plan, {}) if is_saved_whole else None)
+        stored["past"] = np.frombuffer(self._door.past, np.uint8)
         return stored if has_frozen else {**stored, "frozen": np.frombuffer(self.state.frozen, np.uint8)}
 
     def _take_part(self, trained: Trained) -> ClientRound:

@@ -73,7 +73,9 @@ class RoundSums:
             Values(Origin.PUBLIC, {"samples": self._samples}),
             positions=None if positions is None else Values(origin, positions),
         )
-        samples = samples_in(agreed, self._samples if self.takes_part else 1)
+        # Each comparison with a forged sum could tell of this site's count. With everyone there, none is needed.
+        is_everyone = len(agreed.participants) == self.clients
+        samples = self._all_samples if is_everyone else samples_in(agreed, self._samples if self.takes_part else 1)
         self.share, self.positions = samples / self._all_samples, agreed.positions
         return agreed.totals
 

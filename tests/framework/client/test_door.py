@@ -110,7 +110,7 @@ def test_under_privacy_a_trainer_that_adds_no_noise_sends_nothing_of_its_own(tra
 
 
 def test_no_sum_from_rows_can_come_before_the_model_is_in_the_transcript(monkeypatch):
-    monkeypatch.setattr(Door, "start_from", lambda door, state: None)
+    monkeypatch.setattr(Door, "start_from", lambda door, *state: None)
     run = federate(check=False, **TOOLS)
     assert type(run.errors[0]) is FlasheError
     assert "before the model is in the transcript" in str(run.errors[0])

@@ -15,6 +15,7 @@ from federatedml.framework.client.door.keyring import Keyring, SumCipher
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Total, Weights
 from federatedml.secureprotol.span import Stream
+from tests.framework.arbiter.test_dropouts import STEPS, dies
 from tests.framework.client.coalition import COLLUDER, Coalition
 from tests.framework.memory import TENSORS, federate, gaussian, step_of
 
@@ -184,7 +185,6 @@ def test_one_tiny_threshold_for_everyone(pairwise, is_defended, monkeypatch):
     [
         ({}, 1, {"ranges": 1e-9}),
         ({}, 1, {"ranges": 1e-9, "all samples": -300}),
-        ({}, 1, {"samples": 1e-3}),
         ({"clipping": "aciq", "min_clients": 2}, 2, {"samples": 1e-3}),
         ({"rank": 2}, 1, {"ranges": 1e-9}),
         ({"top_percent": 10, "normalize": "senders"}, 1, {"ranges": 1e-9, "weights": 0.3}),
@@ -196,12 +196,12 @@ def test_a_range_below_a_clients_own_values_gets_no_upload(args, when, totals, m
     """Its larger values would overflow, and leave a smaller site's alone in the sum. A false count does the same."""
 
     def cheat(coalition, sender, receiver, message):
+        dies({2}, STEPS[0], 1)(sender, receiver, message)  # if there is a roll call
         if step_of(message) == (Total, Stream.SAMPLES, 0) and "all samples" in totals:
             return coalition.forged(receiver, message, samples=totals["all samples"])
-        return (
-            coalition.forged(receiver, message, **totals) if step_of(message) == (Total, Stream.RANGES, when) else None
-        )
+        is_ranges = receiver in (0, 1) and step_of(message) == (Total, Stream.RANGES, when)
+        return coalition.forged(receiver, message, **totals) if is_ranges else None
 
     coalition = Coalition(monkeypatch, cheat)
     assert "less than this client's own" in str(federate(intercept=coalition, check=False, **args).errors[0])
-    assert not coalition.uploads[when]
+    assert 0 not in {one.client for one in coalition.uploads[when]}

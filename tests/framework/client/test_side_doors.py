@@ -7,7 +7,7 @@ from Crypto.Cipher import AES
 from federatedml.encoding import Tensor
 from federatedml.framework.arbiter import _coordinator
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Contribution, Piece, Weights, decode
+from federatedml.framework.wire import Contribution, Piece, Total, Weights, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import dies
 from tests.framework.client.coalition import COLLUDER, Coalition
@@ -44,6 +44,32 @@ def test_forged_first_weights_for_all_but_one_keep_the_feature_statistics_closed
     coalition = Coalition(monkeypatch, cheat)
     federate(4, 1, intercept=coalition, pairwise=True, fit=fit, check=False)
     assert coalition.opens(Stream.EXACT, 0) is not is_forged
+
+
+@pytest.mark.parametrize("shown_alike", [True, False])
+def test_a_resume_does_not_reunite_clients_that_were_shown_different_things(shown_alike, monkeypatch):
+    """Their weights may be the same again, while their optimizers still hold what they were shown."""
+    first, other = (federate(4, 1).executors for _ in range(2))
+
+    def stored(client):
+        return (first if shown_alike or client == VICTIM else other)[client].stored_state(False, True)
+
+    def hide_the_difference(coalition, sender, receiver, message):
+        is_alignment = step_of(message) == (Total, Stream.SAMPLES, 0)
+        return coalition.forged(receiver, message, samples=1000) if is_alignment else None
+
+    job = {"resume": [1], "stored": stored, "check": False}
+    assert ("not of one run" in str(federate(4, 2, **job).errors.get(VICTIM))) is not shown_alike
+    federate(4, 2, intercept=(coalition := Coalition(monkeypatch, hide_the_difference)), **job)
+    assert bool(coalition.uploads[2]) is shown_alike
+
+
+def test_where_all_take_part_a_rounds_sum_of_samples_cannot_probe_a_sites_count(monkeypatch):
+    def cheat(coalition, sender, receiver, message):
+        is_ranges = step_of(message) == (Total, Stream.RANGES, 1)
+        return coalition.forged(receiver, message, ranges=1, samples=101) if is_ranges else None
+
+    assert federate(intercept=Coalition(monkeypatch, cheat)).error(1) < 0.01
 
 
 def public_dither(round_index, client):

@@ -75,6 +75,11 @@ class Door:
     def participants(self) -> tuple[int, ...]:
         return self._talk.participants
 
+    @property
+    def past(self) -> bytes:
+        """For a checkpoint to keep."""
+        return self._transcript.past
+
     def has(self, phase: Phase) -> bool:
         return self._machine.has(phase)
 
@@ -123,10 +128,13 @@ class Door:
             raise IntegrityError("the first weights that the arbiter relayed are not the leader's")
         return self._relay.receive(snapshot)
 
-    def start_from(self, state: Sequence[Array]) -> None:
-        """Put the first state in the transcript. Every later one follows from it and from the sums, which are too."""
+    def start_from(self, state: Sequence[Array], past: bytes) -> None:
+        """Put the first state in the transcript. Every later one follows from it and from the sums, which are too.
+
+        What a client was shown lives on in its optimizer, so a run that resumes takes in the earlier one's `past`.
+        """
         self.state_digest = digest_of(state)
-        self._transcript.add(self.state_digest)
+        self._transcript.add(self.state_digest + past)
 
     def call_roll(self, round_index: int) -> LaterState | None:
         """Begin a round, and learn its participants, unless the others are past it."""

@@ -21,6 +21,11 @@ class Transcript:
         digest.update(shown)
         self.digest = digest.digest()
 
+    @property
+    def past(self) -> bytes:
+        """A name for all that was shown up to the end of the last round. No mask or tag is derived from it."""
+        return hashlib.sha256(b"flashe/v1/past\0" + self._past.digest()).digest()
+
     def end_round(self, state_digest: bytes) -> None:
         self._extend(self.digest + state_digest)
 
