@@ -1,6 +1,6 @@
 """What distributed noise is worth: ten sites on real FATE beside one curator with Opacus, on Fashion-MNIST.
 
-The model and its settings are those of Tramer and Boneh (ftramer/Handcrafted-DP), for fewer epochs.
+The model and its settings are those of Tramer and Boneh (arXiv:2011.11660), who report 86.0% after 40 epochs.
 """
 
 import tempfile
@@ -17,7 +17,13 @@ from federatedml.workloads.examples import Split, example
 from federatedml.workloads.workload import Workload, item, score, sequence
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.1}
-_BATCH, STEPS = 2048, 200
+_BATCH, STEPS = 2048, 1172  # 40 epochs of 60,000 rows
+# The keys are part of the benchmark's JSON.
+TRAININGS = {
+    "shared noise": "Sites on real FATE, distributed noise",
+    "whole noise at each site": "Sites on real FATE, local noise",
+    "one curator, with Opacus": "One curator, with Opacus",
+}
 
 
 def compare_noise(clients: int) -> dict[str, float]:

@@ -134,7 +134,7 @@ def _ours(case: Case, folder: Path, steps: int) -> Step:
     private = PrivateTraining(trainer, Ledger("guest 1", model, [folder], []), default_collate, steps)
     private.rehearse(seconds=60)
     terms = Terms(Settings.parse("flashe", {"privacy": BUDGET}), steps, TorchModel(model).tensors)
-    private.begin(TorchModel(model), Plan(terms, local_parties(2)), 2 * len(case.rows), rows)
+    private.begin(Plan(terms, local_parties(2)), 2 * len(case.rows), rows)
 
     def step() -> None:
         private.step(model, None)

@@ -8,7 +8,7 @@ from typing import Any
 from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
-from federatedml.bench._privacy import STEPS, compare_noise
+from federatedml.bench._privacy import STEPS, TRAININGS, compare_noise
 from federatedml.bench._private_step import CASES, time_private_step
 from federatedml.bench.formats import compare_formats, table_of
 from federatedml.bench.timing import aes_floor, seconds_text, spread, spread_text
@@ -198,7 +198,7 @@ def formats(options: Options) -> tuple[Section, Table]:
 
 def privacy(options: Options) -> tuple[Section, Table]:
     figures = compare_noise(options.clients)
-    rows = [[name, f"{accuracy:.4f}"] for name, accuracy in figures.items()]
+    rows = [[TRAININGS[name], f"{accuracy:.4f}"] for name, accuracy in figures.items()]
     return figures, Table(f"Fashion-MNIST at epsilon 3, after {STEPS} steps", ["Training", "Accuracy"], rows)
 
 

@@ -70,7 +70,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         return self.last_round.round
 
     def begin_privately(self, private: PrivateTraining, step_rows: int) -> None:
-        private.begin(self.model, self._executor.plan, self._executor.all_samples, step_rows)
+        private.begin(self._executor.plan, self._executor.all_samples, step_rows)
         self._private = private
         self._board.note(noise=round(private.noise, 4), **(self._executor.plan.settings.privacy or {}))
 

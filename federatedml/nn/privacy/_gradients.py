@@ -1,14 +1,14 @@
 """The sum of rows' clipped gradients. Each row's is worked out from that row alone."""
 
 import logging
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from federatedml.nn.privacy._constants import Unchanged
 from federatedml.nn.privacy._per_row import PerRow, Whole
 from federatedml.nn.privacy._rows import Rows
 from federatedml.nn.privacy._side_by_side import RowLoss, side_by_side
@@ -23,6 +23,9 @@ class ClippedSum:
 
     A row that raises an error, or whose gradient is not finite, counts as zero. It stops nothing and changes no
     other row's part, since a peer could forge a model on which one chosen row fails.
+
+    Floats are rounded differently in groups of different sizes, and forged weights could turn that into other
+    gradients. So every group has one size, and its empty slots are filled with copies that count as zero.
     """
 
     def __init__(
@@ -34,7 +37,7 @@ class ClippedSum:
         grid: float,
         at_once: int,
     ) -> None:
-        """It runs up to `at_once` rows side by side. With 0, each gets an ordinary backward pass of its own."""
+        """It runs `at_once` rows side by side. With 0, each gets an ordinary backward pass of its own."""
         self._model, self._trained, self._rows = model, trained, rows
         self._clip, self._grid, self._at_once = clip, grid, at_once
         self._has_warned = False
@@ -52,9 +55,8 @@ class ClippedSum:
             else:
                 (alike[shape] if self._at_once else alone).append(row)
         for group in alike.values():
-            size = math.ceil(len(group) / math.ceil(len(group) / self._at_once))
-            for start in range(0, len(group), size):
-                alone += self._add_side_by_side(parts, group[start : start + size])
+            for start in range(0, len(group), self._at_once):
+                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])))
         before = Unchanged(self._model, self._trained) if alone else None
         for row in alone:
             self._add_alone(parts, row, before)
@@ -66,19 +68,22 @@ class ClippedSum:
             logger.warning("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
         self._has_warned = True
 
-    def _add_side_by_side(self, parts: Sequence[Tensor], rows: list[Any]) -> list[Any]:
-        """Returns the rows that fail in this way even on their own."""
+    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any]) -> list[Any]:
+        """Of rows by their slots, which they keep when another fails. Returns those that fail even on their own."""
+        slots, filler = range(self._at_once), next(iter(rows.values()))
         try:
-            gradients = side_by_side(self._trained, self._rows.loss_of, self._rows.stack(rows), len(rows))
+            stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
+            found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
         except Exception:
-            gradients = None
-        if gradients is not None:
-            self._add(parts, *gradients)
+            found = None
+        if found is not None:
+            gradients, weights = found
+            self._add(parts, gradients, weights * weights.new_tensor([slot in rows for slot in slots]))
             return []
         if len(rows) == 1:
-            return rows
-        middle = len(rows) // 2
-        return self._add_side_by_side(parts, rows[:middle]) + self._add_side_by_side(parts, rows[middle:])
+            return [filler]
+        halves = [*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]
+        return [row for half in halves for row in self._add_side_by_side(parts, dict(half))]
 
     def _add_alone(self, parts: Sequence[Tensor], row: Any, before: Any) -> None:
         try:
@@ -102,29 +107,6 @@ class ClippedSum:
                 gradient.add_to(part, scales.where(is_finite, 0))
 
 
-class Unchanged:
-    """A copy of the trained parameters and the buffers, which running the model must leave as they are."""
-
-    def __init__(self, model: torch.nn.Module, trained: Sequence[Tensor]) -> None:
-        ids = set(map(id, trained))
-        self._kept = [
-            (f"{path}.{name}".lstrip("."), layer, name, tensor, tensor.detach().clone())
-            for path, layer in model.named_modules()
-            for name, tensor in (*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False))
-            if id(tensor) in ids or not isinstance(tensor, torch.nn.Parameter)
-        ]
-
-    def restore(self) -> list[str]:
-        """Returns the names of those that had changed."""
-        changed = []
-        for path, layer, name, tensor, copy in self._kept:
-            if getattr(layer, name) is not tensor or not _is_same(tensor, copy):
-                tensor.data = copy.clone()
-                setattr(layer, name, tensor)
-                changed.append(path)
-        return changed
-
-
 def backward(trained: Sequence[Tensor], loss_of: RowLoss, batch: Any) -> tuple[list[Tensor | None], Tensor]:
     """An ordinary backward pass, which any model that trains at all allows."""
     try:
@@ -136,8 +118,3 @@ def backward(trained: Sequence[Tensor], loss_of: RowLoss, batch: Any) -> tuple[l
     finally:
         for parameter in trained:
             parameter.grad = None
-
-
-def _is_same(now: Tensor, before: Tensor) -> bool:
-    now, before = now.to_dense(), before.to_dense()
-    return now.shape == before.shape and (torch.equal(now, before) or bool(now.isclose(before, 0, 0, True).all()))

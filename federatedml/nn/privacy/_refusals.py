@@ -14,7 +14,7 @@ _ORDERS = RandomSampler, SequentialSampler, LengthGroupedSampler
 _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
-def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None) -> None:
+def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None, optimizer: Any = None) -> None:
     for name, layer in model.named_modules():
         if isinstance(layer, _BATCH_NORMS):
             _refuse(f"{name}, a BatchNorm, mixes rows and keeps their statistics", "use GroupNorm or LayerNorm")
@@ -24,6 +24,9 @@ def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None) ->
             _refuse(f"{name} keeps its rows' statistics", "set track_running_stats=False")
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
             _refuse(f"{name} rescales the entries that rows look up", "leave max_norm out")
+    moved = (one for group in getattr(optimizer, "param_groups", []) for one in group["params"] if one.requires_grad)
+    if not set(map(id, moved)) <= set(map(id, model.parameters())):
+        _refuse("the optimizer moves a parameter that is not the model's", "make it one, so that it gets noise")
     if arguments.world_size > 1:
         _refuse("a party has several processes", "train in one")
     if arguments.fp16:

@@ -5,7 +5,6 @@ parties, so they say nothing of any row. The site's own log has the rest.
 """
 
 import logging
-import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -16,7 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from federatedml.errors import ConfigError, DataError
-from federatedml.nn.privacy._gradients import ClippedSum, Unchanged, backward
+from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_changes
+from federatedml.nn.privacy._gradients import ClippedSum, backward
 from federatedml.nn.privacy._per_row import Whole
 from federatedml.nn.privacy._rows import Rows, overriding
 from federatedml.nn.privacy._side_by_side import side_by_side
@@ -27,6 +27,7 @@ _PROBES = 16  # rows whose gradients are compared
 _COMPARED = 2**14  # values of each tensor, at most
 _LABELS = 4  # of a row, by which probes are chosen
 _WHOLE_VALUES = 2**24  # of gradients that are made whole, at once
+_SHAPES = 2  # of probes, above which rows are too unlike to fill groups
 _TINY = 1e-6  # as a clip, so that rows of any size count alike
 _DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout
 _NO_GRADIENT = "None of the inputs have requires_grad"  # as torch's reentrant checkpoint warns
@@ -43,17 +44,20 @@ class Rehearsal:
         self._tolerance = 0.1 if is_coarse else 0.005
         self._has_many_labels = False
 
-    def run(self, seconds: float, forgives_rows: bool) -> int:
+    def run(self, constants: Constants, seconds: float, forgives_rows: bool) -> int:
         """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most."""
         before = Unchanged(self._model, self._trained)
         self._model.train()
         chosen = self._choose_probes(self._scan(time.monotonic() + seconds, forgives_rows))
+        refuse_changes(before.restore())
+        constants.require_same()
+        at_once = self._try_gradients(chosen)
+        refuse_changes(before.restore())
+        constants.require_same()
+        return at_once
+
+    def _try_gradients(self, chosen: list[int]) -> int:
         probes = [self._rows.dataset[index] for index in chosen]
-        if changed := before.restore():
-            raise ConfigError(
-                f"privacy cannot cover a model that changes {changed[0]} as it runs: make it a constant, "
-                "or a parameter that only the optimizer moves"
-            )
         size = max(2, min(self._batch_size, _PROBES))
         groups = [probes[at : at + size] for at in range(0, len(probes), size)]
         for changes in self._ways_to_stop_dropout():
@@ -136,22 +140,16 @@ class Rehearsal:
         return bool((first - second).norm() <= self._tolerance / 10 * first.norm())
 
     def _compare(self, groups: list[list[Any]]) -> None:
-        """Finds a way to show the model one row that gives the ordinary gradient."""
-        rows, failure = self._rows, None
-        for rows.copies in (1, 2):
-            try:
-                scales = [self._scale_in(group) for group in groups]
-            except ConfigError:
-                raise
-            except Exception as error:
-                failure = error
-                continue
-            if None not in scales:
-                is_sum = len(groups[0]) > rows.copies and math.isclose(scales[0] or 0, 1 / rows.copies, rel_tol=0.1)
-                rows.loss_scale = 1 / rows.copies if is_sum else 1
+        """A row is shown twice only if the model takes no batch of one, so that no one row decides it."""
+        self._rows.copies = 1
+        if not any(self._takes(row) for group in groups for row in group):
+            self._rows.copies = 2
+        try:
+            if all(self._is_sum_of_rows(group) for group in groups):
                 return
-            failure = None
-        if failure is not None:
+        except ConfigError:
+            raise
+        except Exception as failure:
             logger.error("the gradient of a row alone fails with %r", failure)
             raise ConfigError(
                 f"privacy needs the gradient of each row alone, and that fails with {type(failure).__name__}: this "
@@ -164,29 +162,36 @@ class Rehearsal:
             "CrossEntropyLoss. Or the model mixes rows, or reads their padding: give it a mask"
         )
 
-    def _scale_in(self, group: list[Any]) -> float | None:
-        """What each row's gradient is multiplied by in the batch's, or None if that is no such sum."""
+    def _takes(self, row: Any) -> bool:
+        try:
+            self._rows.loss_of(self._rows.alone(row))
+        except Exception:
+            return False
+        return True
+
+    def _is_sum_of_rows(self, group: list[Any]) -> bool:
+        """Whether the batch's gradient is the sum of its rows' own, times some number."""
         alone = [self._gradient(self._rows.alone(row)) for row in group]
         if len(group) == 1:
-            return 0
+            return True
         together, _ = self._gradient(self._rows.collate(group))
         if not together.isfinite().all():
             finite = [row for row, (gradient, _) in zip(group, alone, strict=True) if gradient.isfinite().all()]
-            return self._scale_in(finite) if 0 < len(finite) < len(group) else 0
+            return not 0 < len(finite) < len(group) or self._is_sum_of_rows(finite)
         each = torch.stack(
             [gradient * weight if gradient.isfinite().all() else 0 * together for gradient, weight in alone]
         )
         total = each.sum(0)
         scale = float(total @ together / (total @ total)) if total.any() else 0.0
         if self._fits(each, torch.full((len(each),), scale, dtype=each.dtype), together):
-            return scale
+            return True
         # A mean over tokens weights each row by its length. DP-SGD counts rows alike, which is its usual meaning.
         if self._has_many_labels and each.shape[1] > 2 * len(each):
             scales = torch.from_numpy(np.linalg.lstsq(each.T.numpy(), together.numpy(), rcond=1e-9)[0])
             if self._fits(each, scales, together):
                 logger.info("under privacy each row counts alike, however many tokens or labels it has")
-                return 0
-        return None
+                return True
+        return False
 
     def _fits(self, each: Tensor, scales: Tensor, together: Tensor) -> bool:
         scales = scales.clamp(min=0)
@@ -223,6 +228,9 @@ class Rehearsal:
             if not (fast - slow).norm() <= self._tolerance * len(few):
                 logger.warning("this model's rows differ when side by side, so privacy takes them one at a time")
                 return 0
+        if len({rows.fetch(index)[0] for index in chosen}) > _SHAPES:
+            logger.warning("rows differ in shape, so privacy takes them one at a time: pad them for speed")
+            return 1
         whole = sum(one.gradients.numel() for one in gradients if isinstance(one, Whole))
         return max(1, _WHOLE_VALUES // max(1, whole))
 

@@ -19,7 +19,6 @@ class Rows:
         self.dataset, self.collate, self._loss = dataset, collate, loss
         # A model that squeezes its output loses the axis of a batch of one. It is given each row twice.
         self.copies = 1
-        self.loss_scale = 1.0  # which undoes that, if the loss is a sum
         # torch's own collator only stacks, so it can take many rows at once. Another's padding depends on them all.
         self._only_stacks = getattr(collate, "data_collator", collate) is default_collate
 
@@ -45,7 +44,7 @@ class Rows:
         """With the batch's class weight, as a share of the largest."""
         with _ClassWeights() as seen:
             loss = self._loss(batch).sum()
-        return loss * self.loss_scale, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
+        return loss, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
 
 
 def _shape_of(row: Any) -> Hashable:

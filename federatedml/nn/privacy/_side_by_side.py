@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import vmap
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
@@ -54,7 +55,7 @@ class _Tapping(TorchFunctionMode):
         own, call = self._own(list(args)), call_of(func, args, kwargs)
         named = {name: self._own(value) for name, value in kwargs.items()}
         if call is None or id(weight := args[call.weight_at]) not in self._copies:
-            return func(*own, **named)
+            return _APART.get(func, func)(*own, **named)
         own[call.weight_at] = weight.detach()
         outputs = func(*own, **named)
         if not torch.is_grad_enabled():
@@ -66,6 +67,25 @@ class _Tapping(TorchFunctionMode):
         if type(value) in (list, tuple):
             return type(value)(map(self._own, value))
         return self._copies.get(id(value), value)
+
+
+def _look_up(tokens: Tensor, table: Tensor, padding_idx: int | None = None, **options: Any) -> Tensor:
+    """For an embedding, `vmap` lays the rows' tables end to end, so a token out of range would reach another row's."""
+    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
+        raise NotImplementedError("an embedding with max_norm or scale_grad_by_freq")
+    entries = table[tokens.where(tokens >= 0, len(table))]
+    if padding_idx is None:
+        return entries
+    return entries.where(tokens[..., None] != padding_idx % len(table), entries.detach())
+
+
+def _look_up_directly(
+    weight: Tensor, indices: Tensor, padding_idx: int = -1, scale_grad_by_freq: bool = False, sparse: bool = False
+) -> Tensor:
+    return _look_up(indices, weight, None if padding_idx < 0 else padding_idx, scale_grad_by_freq=scale_grad_by_freq)
+
+
+_APART: dict[Any, Callable[..., Tensor]] = {functional.embedding: _look_up, torch.embedding: _look_up_directly}
 
 
 class _Tap(torch.autograd.Function):

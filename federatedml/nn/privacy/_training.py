@@ -17,6 +17,7 @@ from federatedml.framework.job import Plan
 from federatedml.kernel import Array
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, rough_epsilon
+from federatedml.nn.privacy._constants import Constants
 from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._ledger import Ledger
 from federatedml.nn.privacy._refusals import refuse_uncovered
@@ -49,24 +50,22 @@ class PrivateTraining:
             batch_size = max(1, batch_size // _SAVED_BY_CHECKPOINTING)
         with _secret_seeds(), overriding(checkpointed(model)):
             rehearsal = Rehearsal(model, self._trained, self._rows, batch_size, is_coarse)
-            most = rehearsal.run(seconds, forgives_rows=self.ledger.follows_a_job)
-        self._at_once = min(most, batch_size + batch_size // 4)  # a step draws more than it expects half of the time
+            most = rehearsal.run(self._new_constants(), seconds, forgives_rows=self.ledger.follows_a_job)
+        self._at_once = _group_size(batch_size, most)
 
-    def begin(self, model: TorchModel, plan: Plan, all_rows: float, step_rows: int) -> None:
+    def begin(self, plan: Plan, all_rows: float, step_rows: int) -> None:
         """Once set-up has given the first weights, and the number of all sites' rows."""
         trainer, budget, rows = self._trainer, plan.settings.privacy or {}, len(self._trainer.train_dataset)
         refuse_uncovered(trainer.model, trainer.args)  # again, now that the model holds the leader's weights
-        self._model, self._delta, self._clip, self._grid = model, budget["delta"], budget["clip"], plan.coding.grid
+        self._delta, self._clip, self._grid = budget["delta"], budget["clip"], plan.coding.grid
         self._is_distributed = plan.protection.distributes_noise
         self._rate = min(
             1.0, plan.clients * step_rows / max(all_rows, rows) if self._is_distributed else step_rows / rows
         )
         self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
         self._spent = Spending(self.noise, self._rate, 0)
-        frozen = model.entries(model.names("frozen")).values()
-        self._frozen_bytes = sum(one.numel() * one.element_size() for one in frozen if isinstance(one, torch.Tensor))
         self._sum = ClippedSum(trainer.model, self._trained, self._rows, self._clip, self._grid, self._at_once)
-        self._constants = self._digests("buffer", "extra", "frozen", "late")
+        self._constants = self._new_constants()
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
             *(self.noise, self._steps, self._rate, plan.protection.noise_advice),
@@ -89,12 +88,11 @@ class PrivateTraining:
             raise ConfigError("training has gone on beyond the steps that its noise was worked out for")
         self._spent = self.ledger.spend(self.noise, self._rate)
         trainer.model.train()
-        drawn = np.flatnonzero(private_random(len(rows), np.dtype("<u8")) * 2.0**-64 <= self._rate).tolist()
+        drawn = draw(len(rows), self._rate)
         with _secret_seeds(), overriding(checkpointed(trainer.model)):
             gradient = self._sum(drawn).cpu().numpy()
         # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
-        checks_frozen = self._frozen_bytes < _LARGE_BASE or self._spent.steps.bit_count() == 1
-        self._require_constant("buffer", "extra", "late", *(["frozen"] if checks_frozen else []))
+        self._constants.require_same(self._constants.frozen_bytes < _LARGE_BASE or self._spent.steps.bit_count() == 1)
         expected = self._rate * len(rows)
         if self._is_distributed:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]
@@ -110,7 +108,7 @@ class PrivateTraining:
 
     def finish(self) -> None:
         """Before the closing, whose hashes would tell of a change."""
-        self._require_constant("buffer", "extra", "frozen", "late")
+        self._constants.require_same()
 
     def _loss_of(self, batch: Any) -> torch.Tensor:
         trainer = self._trainer
@@ -138,15 +136,21 @@ class PrivateTraining:
             group["lr"] = rate
         trainer.model.zero_grad()
 
-    def _digests(self, *kinds: str) -> dict[str, bytes]:
-        return self._model.digests(kinds) | self._model.unsaved_digests()
+    def _new_constants(self) -> Constants:
+        return Constants(self._trainer.model, getattr(self._trainer, "loss_func", None))
 
-    def _require_constant(self, *kinds: str) -> None:
-        for name, digest in self._digests(*kinds).items():
-            if digest != self._constants.get(name):
-                raise ConfigError(
-                    f"privacy cannot cover a model whose {name} changes in training: make it a parameter, or a constant"
-                )
+
+def draw(rows: int, rate: float) -> list[int]:
+    """Poisson sampling, in a secret order. In a fixed one, a row more would move every later row to another slot."""
+    lots = private_random(rows, np.dtype("<u8"))
+    drawn = np.flatnonzero(lots * 2.0**-64 <= rate)
+    return list(map(int, drawn[lots[drawn].argsort()]))
+
+
+def _group_size(batch_size: int, most: int) -> int:
+    """A step's last group is half empty on average, so it has several. A power of two suits the processor."""
+    size = min(most, max(batch_size // 3, min(batch_size, 8)))
+    return size and 1 << (size.bit_length() - 1)
 
 
 @contextmanager

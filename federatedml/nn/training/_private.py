@@ -13,7 +13,7 @@ from federatedml.nn.training._steps import Steps
 def privately(
     trainer: Any, site: Site, steps: Steps, schedule: Schedule, checkpoint: Checkpoint | None, recovery: Any
 ) -> PrivateTraining:
-    refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler)
+    refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler, trainer.optimizer)
     refuse_own_sampling(steps.loader, trainer.train_dataset)
     # On Flow a rerun is the same job, even if it starts afresh, and each has an output folder of its own.
     task = [recovery.folder.parents[1]] if recovery.is_automatic else []

@@ -15,6 +15,7 @@ from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._per_row import Factors, Lookups, Whole
 from federatedml.nn.privacy._rows import Rows
 from federatedml.nn.privacy._side_by_side import side_by_side
+from federatedml.nn.privacy._training import draw
 
 CLIP, GRID = 0.5, 2**18
 on_both_paths = pytest.mark.parametrize("at_once", [5, 0], ids=["side by side", "one at a time"])
@@ -202,3 +203,47 @@ def test_a_row_is_scaled_by_its_class_weight_after_it_is_clipped(at_once):
 
     wanted = plain_loop(model, rows, loss, weights=[1 / 8, 1, 1, 1 / 4])
     assert math.dist(clipped_sum(model, rows, at_once, loss), wanted) < 1e-5 * GRID
+
+
+class Chaotic(nn.Module):
+    """As forged weights can, it turns the last bits of a row's activations into a whole other gradient."""
+
+    def __init__(self):
+        super().__init__()
+        self.tokens, self.first, self.last = nn.Embedding(50, 37), nn.Linear(37, 91), nn.Linear(91, 3)
+
+    def forward(self, tokens):
+        hidden = self.last(nn.functional.gelu(self.first(self.tokens(tokens))).sigmoid())
+        return (hidden * (1e8 * hidden.detach()).sin()).sum()
+
+
+@pytest.mark.parametrize("at_once", [16, 1, 0])
+@pytest.mark.parametrize(("row", "displaces"), [([7], True), ([7, 8, 9], False), ([999], True)])
+def test_forged_weights_make_a_row_count_as_three_at_most(row, displaces, at_once):
+    """A random order of one row more is one of the others, in which it takes a row's slot and sends that to the end."""
+    torch.manual_seed(0)
+    model, others = Chaotic(), list(torch.randint(50, (40, 1)))
+    rows = [*others[:3], torch.tensor(row), *(others[4:] + others[3:4] if displaces else others[3:])]
+    moved = np.linalg.norm(clipped_sum(model, rows, at_once) - clipped_sum(model, others, at_once))
+    assert moved <= (3 if at_once > 1 else 1) * GRID
+
+
+def test_rows_are_drawn_in_a_random_order():
+    firsts = np.array([draw(100, 0.5)[:2] for _ in range(400)])
+    assert 0.35 < (firsts[:, 0] < firsts[:, 1]).mean() < 0.65
+    assert 40 < firsts.mean() < 60
+
+
+@pytest.mark.parametrize("token", [0, -3, 13], ids=["padding", "below the range", "above it"])
+def test_a_lookup_in_a_derived_table_stays_within_its_row(token):
+    """LoRA looks tokens up in a transposed weight. For that, `vmap` lays all rows' tables end to end."""
+    torch.manual_seed(0)
+    model, others = nn.Linear(10, 4, bias=False), [torch.tensor([0, 1 + index]) for index in range(4)]
+
+    def loss(tokens):
+        return (nn.functional.embedding(tokens, model.weight.T, padding_idx=0) - 9).square().sum()
+
+    without = clipped_sum(model, others, 5, loss)
+    assert np.linalg.norm(without - plain_loop(model, others, loss)) < 1e-5 * GRID
+    with_it = clipped_sum(model, [others[0], torch.tensor([token, token]), *others[1:]], 5, loss)
+    assert np.linalg.norm(with_it - without) < 1e-5 * GRID

@@ -153,12 +153,46 @@ class Reentrant(Checkpointed):
     is_reentrant = True
 
 
+class Fitting(nn.Linear):
+    """It sets a frozen parameter from the first rows that it sees, as ActNorm and codebooks do."""
+
+    def __init__(self):
+        super().__init__(8, 2)
+        self.centre = nn.Parameter(torch.zeros(8), requires_grad=False)
+
+    def forward(self, inputs):
+        if not self.centre.any():
+            self.centre.copy_(inputs[0])
+        return super().forward(inputs - self.centre)
+
+
+class Balancing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("counts", torch.ones(2))
+
+    def forward(self, logits, labels):
+        self.counts += labels.bincount(minlength=2)
+        return nn.functional.cross_entropy(logits + self.counts.log(), labels)
+
+
+class Tempered(SecureFedAVGClient):
+    def train(self):
+        temperature = nn.Parameter(torch.ones(()))
+        self.optimizer.add_param_group({"params": [temperature]})
+        self.loss_func = lambda logits, labels: nn.functional.cross_entropy(logits / temperature, labels)
+        return super().train()
+
+
 SURVIVAL = torch.stack([FEATURES[:, 0].exp(), (torch.arange(4000) % 50 == 40).float()], 1)
 REFUSALS = {
     "Cox's partial likelihood": ({"loss": cox, "data": table(0, SURVIVAL)}, "over several rows, as Cox's"),
     "a loss over pairs": ({"loss": with_pairs}, "use one that is a mean over rows"),
     "class weights by hand": ({"loss": weighted_by_hand}, "pass class weights to CrossEntropyLoss"),
     "a model that mixes rows": ({"model": Centring(8, 2)}, "the model mixes rows"),
+    "a frozen parameter that rows set": ({"model": Fitting()}, "a model that changes centre as it runs"),
+    "a loss that counts labels": ({"loss": Balancing()}, "changes the loss's counts as it runs"),
+    "a parameter outside the model": ({"kind": Tempered}, "a parameter that is not the model's: make it"),
     "a weighted sampler": ({"kind": Resampling}, "WeightedRandomSampler.*class weights"),
     "a stream of rows": ({"data": Stream()}, "IterableDataset: use a data set with a length"),
     "all under reentrant checkpointing": (
