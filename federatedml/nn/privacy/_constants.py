@@ -1,5 +1,6 @@
 """Only the optimizer may change anything. State that rows write would carry them out with no noise."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from federatedml.errors import ConfigError
 from federatedml.nn.model import TorchModel
 
 _ADVICE = "make it a constant, or a parameter that only the optimizer moves"
+_LARGE_BASE = 2**24  # bytes of frozen parameters, which would take too long to copy or hash at every step
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
 
 
 class Constants:
@@ -17,8 +20,7 @@ class Constants:
 
     def __init__(self, model: torch.nn.Module, loss: Any) -> None:
         self._model, self._loss = TorchModel(model), TorchModel(loss) if isinstance(loss, torch.nn.Module) else None
-        frozen = self._model.entries(self._model.names("frozen")).values()
-        self.frozen_bytes = sum(one.numel() * one.element_size() for one in frozen if isinstance(one, Tensor))
+        self.has_large_base = _has_large_base(model)
         self._before = self._digests(with_frozen=True)
 
     def require_same(self, with_frozen: bool = True) -> None:
@@ -39,28 +41,60 @@ def refuse_changes(names: Sequence[str]) -> None:
 
 
 class Unchanged:
-    """A copy of the trained parameters and the buffers, which running the model must leave as they are."""
+    """A copy of a module's parameters, buffers and extra state, but for a large frozen base."""
 
-    def __init__(self, model: torch.nn.Module, trained: Sequence[Tensor]) -> None:
-        ids = set(map(id, trained))
-        self._kept = [
-            (f"{path}.{name}".lstrip("."), layer, name, tensor, tensor.detach().clone())
-            for path, layer in model.named_modules()
-            for name, tensor in (*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False))
-            if id(tensor) in ids or not isinstance(tensor, torch.nn.Parameter)
+    def __init__(self, module: torch.nn.Module) -> None:
+        layers, skips_frozen = dict(module.named_modules()), _has_large_base(module)
+        self._layers = [(path, layer, _own_tensors(layer)) for path, layer in layers.items()]
+        self._tensors = [
+            (name, tensor, tensor.detach().clone())
+            for name, tensor in (*module.named_parameters(), *module.named_buffers())
+            if not (skips_frozen and _is_frozen(tensor))
         ]
+        self._extras = [_ExtraState(path, layer) for path, layer in layers.items() if _has_extra_state(layer)]
 
     def restore(self) -> list[str]:
-        """Returns the names of those that had changed."""
-        changed = []
-        for path, layer, name, tensor, copy in self._kept:
-            if getattr(layer, name) is not tensor or not _is_same(tensor, copy):
-                tensor.data = copy.clone()
-                setattr(layer, name, tensor)
-                changed.append(path)
+        """Returns the names of what had changed."""
+        changed = [extra.name for extra in self._extras if extra.restore()]
+        for path, layer, before in self._layers:
+            for name in (now := _own_tensors(layer)) | before:
+                if now.get(name) is not before.get(name):
+                    setattr(layer, name, before.get(name))
+                    changed.append(f"{path}.{name}".lstrip("."))
+        for name, tensor, kept in self._tensors:
+            if tensor.shape != kept.shape or tensor.dtype != kept.dtype or not torch.equal(_bits(tensor), _bits(kept)):
+                tensor.data = kept.clone()
+                changed.append(name)
         return changed
 
 
-def _is_same(now: Tensor, before: Tensor) -> bool:
-    now, before = now.to_dense(), before.to_dense()
-    return now.shape == before.shape and (torch.equal(now, before) or bool(now.isclose(before, 0, 0, True).all()))
+class _ExtraState:
+    def __init__(self, path: str, layer: torch.nn.Module) -> None:
+        self.name, self._layer, self._view = f"{path}._extra_state".lstrip("."), layer, TorchModel(layer)
+        self._kept, self._digests = copy.deepcopy(layer.get_extra_state()), self._view.digests(["extra"])
+
+    def restore(self) -> bool:
+        if has_changed := self._view.digests(["extra"]) != self._digests:
+            self._layer.set_extra_state(copy.deepcopy(self._kept))
+        return has_changed
+
+
+def _own_tensors(layer: torch.nn.Module) -> dict[str, Tensor]:
+    return {**dict(layer.named_parameters(recurse=False)), **dict(layer.named_buffers(recurse=False))}
+
+
+def _has_extra_state(layer: torch.nn.Module) -> bool:
+    return type(layer).set_extra_state is not torch.nn.Module.set_extra_state
+
+
+def _is_frozen(tensor: Tensor) -> bool:
+    return isinstance(tensor, torch.nn.Parameter) and not tensor.requires_grad
+
+
+def _has_large_base(module: torch.nn.Module) -> bool:
+    return sum(one.numel() * one.element_size() for one in module.parameters() if _is_frozen(one)) >= _LARGE_BASE
+
+
+def _bits(tensor: Tensor) -> Tensor:
+    """As numbers, NaN would differ from itself, and the sign of a zero would not show."""
+    return tensor.detach().to_dense().view(_INTEGERS.get(tensor.element_size(), torch.int64))

@@ -22,7 +22,8 @@ class ClippedSum:
     """One row moves it by at most `grid` in length, whatever the row holds or does.
 
     A row that raises an error, or whose gradient is not finite, counts as zero. It stops nothing and changes no
-    other row's part, since a peer could forge a model on which one chosen row fails.
+    other row's part, since a peer could forge a model on which one chosen row fails. For the same reason, whatever
+    a pass writes into the model is undone before the next.
 
     Floats are rounded differently in groups of different sizes, and forged weights could turn that into other
     gradients. So every group has one size, and its empty slots are filled with copies that count as zero.
@@ -37,10 +38,13 @@ class ClippedSum:
         grid: float,
         at_once: int,
     ) -> None:
-        """It runs `at_once` rows side by side. With 0, each gets an ordinary backward pass of its own."""
+        """It runs `at_once` rows side by side. With 0, each gets an ordinary backward pass of its own.
+
+        The `model` holds all the state that a row could write, so a loss that is a module belongs in it.
+        """
         self._model, self._trained, self._rows = model, trained, rows
         self._clip, self._grid, self._at_once = clip, grid, at_once
-        self._has_warned = False
+        self._warned: set[str] = set()
 
     def __call__(self, indices: Iterable[int]) -> Tensor:
         """Of those rows of the data set, in float64 and on the model's device."""
@@ -54,21 +58,28 @@ class ClippedSum:
                 self._note_failure(error)
             else:
                 (alike[shape] if self._at_once else alone).append(row)
+        before = Unchanged(self._model)
         for group in alike.values():
             for start in range(0, len(group), self._at_once):
-                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])))
-        before = Unchanged(self._model, self._trained) if alone else None
+                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])), before)
         for row in alone:
             self._add_alone(parts, row, before)
         return total
 
     def _note_failure(self, error: BaseException | None = None) -> None:
-        if not self._has_warned:
-            fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
-            logger.warning("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
-        self._has_warned = True
+        fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
+        self._warn_once("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
 
-    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any]) -> list[Any]:
+    def _undo_writes(self, before: Unchanged) -> None:
+        if changed := before.restore():
+            self._warn_once("a row changes %s. That is undone: under privacy only the optimizer may", changed[0])
+
+    def _warn_once(self, text: str, detail: str) -> None:
+        if text not in self._warned:
+            logger.warning(text, detail)
+        self._warned.add(text)
+
+    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any], before: Unchanged) -> list[Any]:
         """Of rows by their slots, which they keep when another fails. Returns those that fail even on their own."""
         slots, filler = range(self._at_once), next(iter(rows.values()))
         try:
@@ -76,6 +87,7 @@ class ClippedSum:
             found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
         except Exception:
             found = None
+        self._undo_writes(before)
         if found is not None:
             gradients, weights = found
             self._add(parts, gradients, weights * weights.new_tensor([slot in rows for slot in slots]))
@@ -83,19 +95,16 @@ class ClippedSum:
         if len(rows) == 1:
             return [filler]
         halves = [*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]
-        return [row for half in halves for row in self._add_side_by_side(parts, dict(half))]
+        return [row for half in halves for row in self._add_side_by_side(parts, dict(half), before)]
 
-    def _add_alone(self, parts: Sequence[Tensor], row: Any, before: Any) -> None:
+    def _add_alone(self, parts: Sequence[Tensor], row: Any, before: Unchanged) -> None:
         try:
             gradients, weight = backward(self._trained, self._rows.loss_of, self._rows.batch_of(row))
         except Exception as error:
-            before.restore()
             self._note_failure(error)
-            return
-        if changed := before.restore():
-            self._note_failure(RuntimeError(f"it changes {changed[0]}"))
         else:
             self._add(parts, [None if one is None else Whole(one.reshape(1, -1)) for one in gradients], weight[None])
+        self._undo_writes(before)
 
     def _add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
         squares = sum((one.squared_norms() for one in gradients if one is not None), parts[0].new_zeros(len(weights)))

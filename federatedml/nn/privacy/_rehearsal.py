@@ -19,7 +19,7 @@ from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_chang
 from federatedml.nn.privacy._gradients import ClippedSum, backward
 from federatedml.nn.privacy._per_row import Whole
 from federatedml.nn.privacy._rows import Rows, overriding
-from federatedml.nn.privacy._side_by_side import side_by_side
+from federatedml.nn.privacy._side_by_side import other_generators, side_by_side
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Rehearsal:
 
     def run(self, constants: Constants, seconds: float, forgives_rows: bool) -> int:
         """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most."""
-        before = Unchanged(self._model, self._trained)
+        before = Unchanged(self._model)
         self._model.train()
         chosen = self._choose_probes(self._scan(time.monotonic() + seconds, forgives_rows))
         refuse_changes(before.restore())
@@ -60,17 +60,18 @@ class Rehearsal:
         probes = [self._rows.dataset[index] for index in chosen]
         size = max(2, min(self._batch_size, _PROBES))
         groups = [probes[at : at + size] for at in range(0, len(probes), size)]
-        for changes in self._ways_to_stop_dropout():
-            with overriding(changes):
-                if all(self._repeats(group) for group in groups):
-                    self._compare(groups)
-                    return self._rows_at_once(chosen, compares=True)
-        logger.warning(
-            "privacy could not check its gradients against ordinary ones, since those differ from try to try or the "
-            "rows make no batch. See to it that the loss of a batch is the mean of each row's own"
-        )
-        self._compare([[row] for row in probes])
-        return self._rows_at_once(chosen, compares=False)
+        if (steady := self._stop_dropout(groups)) is None:
+            logger.warning(
+                "privacy could not check its gradients against ordinary ones, since those differ from try to try or "
+                "the rows make no batch. See to it that the loss of a batch is the mean of each row's own"
+            )
+            self._compare([[row] for row in probes])
+            return self._most_at_once(chosen)
+        with overriding(steady):
+            self._compare(groups)
+        most = self._most_at_once(chosen)
+        with overriding(steady):
+            return most if most and self._agrees_side_by_side(chosen[:4]) else 0
 
     @torch.no_grad()
     def _scan(self, deadline: float, forgives_rows: bool) -> dict[int, tuple[float, ...]]:
@@ -125,12 +126,18 @@ class Rehearsal:
         distinct = {values: index for index, values in labels.items()}
         return list(dict.fromkeys([*extremes, *distinct.values(), *labels]))[:_PROBES]
 
-    def _ways_to_stop_dropout(self) -> list[list[tuple[Any, str, Any]]]:
-        """The first leaves all else as it is in training."""
+    def _stop_dropout(self, groups: list[list[Any]]) -> list[tuple[Any, str, Any]] | None:
+        """What makes gradients the same from try to try. It leaves training mode on if nothing else is random."""
         layers = list(self._model.modules())
         rates: list[tuple[Any, str, Any]] = [(layer, "p", 0.0) for layer in layers if isinstance(layer, _DROPOUTS)]
         rates += [(layer, "dropout", 0.0) for layer in layers if isinstance(layer, nn.RNNBase | nn.MultiheadAttention)]
-        return [rates, [*rates, *((layer, "training", False) for layer in layers if not isinstance(layer, nn.RNNBase))]]
+        generators = _generators()
+        with overriding(rates):
+            if all(map(self._repeats, groups)) and _generators() == generators:  # LayerDrop often repeats by chance
+                return rates
+        changes = [*rates, *((layer, "training", False) for layer in layers if not isinstance(layer, nn.RNNBase))]
+        with overriding(changes):
+            return changes if all(map(self._repeats, groups)) else None
 
     def _repeats(self, group: list[Any]) -> bool:
         try:
@@ -214,25 +221,30 @@ class Rehearsal:
             parts.append((torch.zeros_like(parameter) if gradient is None else gradient).flatten()[::stride].cpu())
         return torch.cat([part.double() for part in parts]), float(weight)
 
-    def _rows_at_once(self, chosen: list[int], compares: bool) -> int:
-        """The fast path is taken only if it runs, and agrees with ordinary backward passes."""
-        rows, few = self._rows, chosen[:4]
+    def _most_at_once(self, chosen: list[int]) -> int:
+        rows = self._rows
         try:
-            gradients, _ = side_by_side(self._trained, rows.loss_of, rows.stack([rows.fetch(few[0])[1]]), 1)
+            gradients, _ = side_by_side(self._trained, rows.loss_of, rows.stack([rows.fetch(chosen[0])[1]]), 1)
         except Exception as error:
             logger.warning("this model's rows cannot run side by side, so privacy takes them one at a time: %r", error)
             return 0
-        if compares:
-            sizes = min(self._batch_size, len(few)), 0
-            fast, slow = (ClippedSum(self._model, self._trained, rows, _TINY, 1, size)(few) for size in sizes)
-            if not (fast - slow).norm() <= self._tolerance * len(few):
-                logger.warning("this model's rows differ when side by side, so privacy takes them one at a time")
-                return 0
         if len({rows.fetch(index)[0] for index in chosen}) > _SHAPES:
             logger.warning("rows differ in shape, so privacy takes them one at a time: pad them for speed")
             return 1
         whole = sum(one.gradients.numel() for one in gradients if isinstance(one, Whole))
         return max(1, _WHOLE_VALUES // max(1, whole))
+
+    def _agrees_side_by_side(self, few: list[int]) -> bool:
+        """With ordinary backward passes."""
+        sizes = min(self._batch_size, len(few)), 0
+        fast, slow = (ClippedSum(self._model, self._trained, self._rows, _TINY, 1, size)(few) for size in sizes)
+        if not (agrees := bool((fast - slow).norm() <= self._tolerance * len(few))):
+            logger.warning("this model's rows differ when side by side, so privacy takes them one at a time")
+        return agrees
+
+
+def _generators() -> list[Any]:
+    return [torch.get_rng_state().tolist(), *other_generators()]
 
 
 def _refuse_cut_off(heard: list[warnings.WarningMessage]) -> None:

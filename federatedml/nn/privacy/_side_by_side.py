@@ -1,10 +1,12 @@
 """Several rows' gradients in one pass. `vmap` runs the model as if on one row, which is why rows cannot mix."""
 
+import random
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vmap
@@ -29,13 +31,36 @@ def side_by_side(
         with _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses):
             return loss_of(batch)
 
+    generators, unwritten = other_generators(), _Unwritten.apply(marker, *copies)  # type: ignore[no-untyped-call]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         losses, weights = vmap(one_row, randomness="different")(stacked, marker, copies)
     _, *found = torch.autograd.grad(losses.sum(), [marker, *copies, *trained], allow_unused=True)
+    unwritten.backward()
+    if other_generators() != generators:
+        raise RuntimeError("the model draws random numbers from Python or NumPy, which its rows would share")
     if any(stray is not None for stray in found[len(copies) :]):
         raise RuntimeError("a parameter was used where torch does not show it")
     return [gradient_of(one, uses[id(one)], rest) for one, rest in zip(trained, found, strict=False)], weights.detach()
+
+
+def other_generators() -> list[Any]:
+    """Their states. `vmap` gives each row numbers of its own from torch's generator only."""
+    _, words, *position = np.random.get_state()
+    return [random.getstate(), np.asarray(words).tobytes(), *position]
+
+
+class _Unwritten(torch.autograd.Function):
+    """Its backward pass raises if one of the tensors has been written to. The rows' copies share their memory."""
+
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(*tensors)
+        return torch.zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, ...]:
+        return (None,) * len(ctx.saved_tensors)
 
 
 class _Tapping(TorchFunctionMode):

@@ -27,7 +27,6 @@ from federatedml.secureprotol.prf import private_random
 
 logger = logging.getLogger(__name__)
 
-_LARGE_BASE = 2**24  # bytes
 _SAVED_BY_CHECKPOINTING = 8  # times the activations' memory, roughly
 _TWISTER = slice(24, 24 + 8 * 624)  # its words in torch's generator state, whose layout checkpoints fix
 
@@ -64,7 +63,9 @@ class PrivateTraining:
         )
         self.noise = noise_for(budget["epsilon"], self._delta, self._rate, self._steps, self.ledger.earlier)
         self._spent = Spending(self.noise, self._rate, 0)
-        self._sum = ClippedSum(trainer.model, self._trained, self._rows, self._clip, self._grid, self._at_once)
+        stateful = {"model": trainer.model, "loss": getattr(trainer, "loss_func", None)}
+        state = torch.nn.ModuleDict({name: one for name, one in stateful.items() if isinstance(one, torch.nn.Module)})
+        self._sum = ClippedSum(state, self._trained, self._rows, self._clip, self._grid, self._at_once)
         self._constants = self._new_constants()
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
@@ -92,7 +93,7 @@ class PrivateTraining:
         with _secret_seeds(), overriding(checkpointed(trainer.model)):
             gradient = self._sum(drawn).cpu().numpy()
         # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
-        self._constants.require_same(self._constants.frozen_bytes < _LARGE_BASE or self._spent.steps.bit_count() == 1)
+        self._constants.require_same(not self._constants.has_large_base or self._spent.steps.bit_count() == 1)
         expected = self._rate * len(rows)
         if self._is_distributed:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]

@@ -1,6 +1,7 @@
 """The sum of clipped gradients on both paths, against a plain loop over rows that shares no code with them."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -155,13 +156,9 @@ class Touchy(nn.Linear):
     def __init__(self, fault):
         super().__init__(2, 1)
         self.fault = fault
-        self.register_buffer("seen", torch.zeros(()))
 
     def forward(self, inputs):
-        if self.fault == "writes" and inputs[0, 0] < 0:
-            self.seen += 1
-            self.bias.data += 1
-        score = (super().forward(inputs) + self.seen + 0 * inputs[:, :1].sqrt()).sigmoid()
+        score = (super().forward(inputs) + 0 * inputs[:, :1].sqrt()).sigmoid()
         return nn.BCELoss()(score, torch.ones_like(score)) if self.fault == "raises" else score.nan_to_num().sum()
 
 
@@ -173,7 +170,7 @@ class Unreadable(list):
 
 
 @on_both_paths
-@pytest.mark.parametrize("fault", ["raises", "is not finite", "writes", "cannot be read"])
+@pytest.mark.parametrize("fault", ["raises", "is not finite", "cannot be read"])
 def test_a_row_that_fails_counts_as_zero_and_changes_nothing_else(fault, at_once, caplog):
     torch.manual_seed(0)
     model, good = Touchy(fault), list(torch.rand(9, 2))
@@ -181,6 +178,61 @@ def test_a_row_that_fails_counts_as_zero_and_changes_nothing_else(fault, at_once
     total = clipped_sum(model, Unreadable(rows) if fault == "cannot be read" else rows, at_once)
     assert np.linalg.norm(total - wanted) < 1e-5 * GRID
     assert caplog.text.count("Such rows count as zero") == 1
+
+
+class Writing(nn.Linear):
+    """Only a row whose token is in range gets as far as the `write`, as forged weights could arrange."""
+
+    def __init__(self, write):
+        super().__init__(2, 1)
+        self.write, self.note, self.frozen = write, 0, nn.Parameter(torch.ones(2), requires_grad=False)
+        self.register_buffer("seen", torch.zeros(()))
+        self.register_buffer("unset", None)
+
+    def get_extra_state(self):
+        return self.note
+
+    def set_extra_state(self, state):
+        self.note = state
+
+    def forward(self, tokens):
+        inputs = torch.eye(2)[tokens]
+        with torch.no_grad():
+            self.write(self)
+        return super().forward(inputs).sum()
+
+
+WRITES = {
+    "a trained parameter": lambda model: model.weight.clamp_(7, 9),
+    "its data": lambda model: model.bias.data.add_(1),
+    "the sign of a zero": lambda model: model.seen.data.neg_(),
+    "a frozen parameter": lambda model: model.frozen.clamp_(7, 9),
+    "a buffer, replaced": lambda model: setattr(model, "seen", torch.ones(3)),
+    "a buffer that was None": lambda model: setattr(model, "unset", torch.ones(3)),
+    "extra state": lambda model: setattr(model, "note", 1),
+}
+
+
+@pytest.mark.parametrize("at_once", [5, 1, 0])
+@pytest.mark.parametrize("write", WRITES.values(), ids=WRITES)
+def test_what_a_row_writes_is_undone_and_stops_nothing(write, at_once, caplog):
+    def state():
+        return {name: np.array(value).tobytes() for name, value in model.state_dict().items()}
+
+    model = Writing(write)
+    before, total = state(), clipped_sum(model, [9, 9, 1, 9], at_once)
+    assert state() == before
+    assert "That is undone" in caplog.text
+    assert math.dist(total, plain_loop(model, [1])) < 1e-5 * GRID
+
+
+@pytest.mark.parametrize("generator", [random, np.random], ids=["Python's", "NumPy's"])
+def test_rows_do_not_share_a_random_draw(generator):
+    """As LayerDrop draws. With one draw for a group, a row that makes the group run again would move all of it."""
+    model = nn.Linear(1, 1, bias=False)
+    generator.seed(0)
+    total = clipped_sum(model, torch.ones(64, 1), 64, lambda batch: model(batch) * (generator.random() < 0.5))
+    assert 16 < total[0] / GRID < 48
 
 
 @on_both_paths

@@ -1,5 +1,6 @@
 """Set-ups in which a row alone does not give the gradient that it gives in a batch. All run on real FATE."""
 
+import random
 from functools import partial
 
 import peft
@@ -77,17 +78,27 @@ class PartlyReentrant(nn.Sequential):
         return checkpoint(self[1], self[0](inputs), use_reentrant=True)[:, 0]
 
 
-@pytest.mark.parametrize(
-    "build",
-    [partial(Squeezing, 8, 1), partial(Checkpointed, 8, 1), lambda: PartlyReentrant(nn.Linear(8, 4), nn.Linear(4, 1))],
-    ids=["squeeze", "a whole model under checkpointing", "a part under reentrant checkpointing"],
-)
-def test_odd_models_learn(build, tmp_path):
+class DroppingLayers(nn.Linear):
+    def forward(self, inputs):
+        return super().forward(inputs)[:, 0] * (not self.training or random.random() < 0.8)
+
+
+ODD_MODELS = {  # and whether their rows can run side by side
+    "squeeze": (partial(Squeezing, 8, 1), True),
+    "a whole model under checkpointing": (partial(Checkpointed, 8, 1), True),
+    "a part under reentrant checkpointing": (lambda: PartlyReentrant(nn.Linear(8, 4), nn.Linear(4, 1)), False),
+    "LayerDrop by Python's generator": (partial(DroppingLayers, 8, 1), False),
+}
+
+
+@pytest.mark.parametrize(("build", "is_fast"), ODD_MODELS.values(), ids=ODD_MODELS)
+def test_odd_models_learn(build, is_fast, tmp_path):
     def accuracy(model):
         return ((model(FEATURES) > 0) == (FEATURES[:, 0] > 0)).float().mean()
 
     data = partial(table, labels=(FEATURES[:, 0] > 0).float(), count=64)
     assert trained(tmp_path, build, accuracy, data, loss=nn.BCEWithLogitsLoss(), rate=1.0) > 0.88
+    assert ("one at a time" not in (tmp_path / "guest-9999.log").read_text()) == is_fast
 
 
 @pytest.mark.parametrize("is_reentrant", [True, False])
