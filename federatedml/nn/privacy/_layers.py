@@ -16,6 +16,8 @@ from federatedml.nn.privacy._per_row import Factors, Lookups, PerRow, Whole
 
 Recipe = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # two factors, from the rows' inputs and gradients
 
+_PATCH_VALUES = 2**18  # at once, so that they stay in a core's cache
+
 
 class Call(NamedTuple):
     """Where an operation's arguments are among its positional ones, and how to make its weight's gradient."""
@@ -59,7 +61,11 @@ def gradient_of(weight: Tensor, uses: list[Use], rest: Tensor | None) -> PerRow 
     parts: list[PerRow] = [] if rest is None else [Whole(rest.reshape(len(rest), -1))]
     alike: dict[Any, list[tuple[Tensor, Tensor]]] = {}
     while uses:  # each is freed once it has been read
-        if (use := uses.pop()).gradient is not None:
+        if (use := uses.pop()).gradient is None:
+            continue
+        if not use.call.is_lookup and (small := _whole_if_small(use.call.recipe, use.inputs, use.gradient)):
+            parts.append(small)
+        else:
             left, right = use.call.recipe(use.inputs, use.gradient)
             alike.setdefault((use.call.is_lookup, use.call.is_lookup or left.shape[1]), []).append((left, right))
     for (is_lookup, _), pairs in alike.items():  # a second use is only more positions
@@ -74,6 +80,15 @@ def gradient_of(weight: Tensor, uses: list[Use], rest: Tensor | None) -> PerRow 
     if len(parts) > 1:
         return Whole(sum((part.whole() for part in parts[1:]), parts[0].whole()))
     return parts[0] if parts else None
+
+
+def _whole_if_small(recipe: Recipe, inputs: Tensor, gradient: Tensor) -> Whole | None:
+    """A few rows at a time, since a convolution's patches take many times the room of its input."""
+    if not (first := Factors(*recipe(inputs[:1], gradient[:1]))).is_as_large_as_whole:
+        return None
+    rows = max(1, _PATCH_VALUES // first.right.numel())
+    blocks = map(recipe, inputs.split(rows), gradient.split(rows))
+    return Whole(torch.cat([Factors(*block).whole() for block in blocks]))
 
 
 def _linear(inputs: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:

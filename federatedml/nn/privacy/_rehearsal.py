@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from federatedml.errors import ConfigError, DataError
 from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_changes
@@ -27,6 +28,8 @@ _PROBES = 16  # rows whose gradients are compared
 _COMPARED = 2**14  # values of each tensor, at most
 _LABELS = 4  # of a row, by which probes are chosen
 _WHOLE_VALUES = 2**24  # of gradients that are made whole, at once
+_ACTIVATIONS = 2**23  # values in a group, beyond which more rows at once gain nothing
+_FEW = 4  # rows in a group, however large they are
 _SHAPES = 2  # of probes, above which rows are too unlike to fill groups
 _TINY = 1e-6  # as a clip, so that rows of any size count alike
 _DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout
@@ -231,8 +234,13 @@ class Rehearsal:
         if len({rows.fetch(index)[0] for index in chosen}) > _SHAPES:
             logger.warning("rows differ in shape, so privacy takes them one at a time: pad them for speed")
             return 1
+        if self._batch_size == 1:
+            return 1
         whole = sum(one.gradients.numel() for one in gradients if isinstance(one, Whole))
-        return max(1, _WHOLE_VALUES // max(1, whole))
+        with _Counting() as activations:
+            rows.loss_of(rows.alone(rows.dataset[chosen[0]]))
+        enough = max(min(self._batch_size, _FEW), _ACTIVATIONS // activations.values)
+        return max(1, min(enough, _WHOLE_VALUES // max(1, whole)))
 
     def _agrees_side_by_side(self, few: list[int]) -> bool:
         """With ordinary backward passes."""
@@ -241,6 +249,17 @@ class Rehearsal:
         if not (agrees := bool((fast - slow).norm() <= self._tolerance * len(few))):
             logger.warning("this model's rows differ when side by side, so privacy takes them one at a time")
         return agrees
+
+
+class _Counting(TorchFunctionMode):
+    """Counts the values that torch's functions return."""
+
+    values = 1
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if isinstance(result := func(*args, **kwargs or {}), Tensor):
+            self.values += result.numel()
+        return result
 
 
 def _generators() -> list[Any]:

@@ -1,6 +1,7 @@
 """Private steps in place of a trainer's own. docs/privacy.md has the guarantee and its argument."""
 
 import logging
+import math
 import random
 import secrets
 from collections.abc import Callable, Iterator
@@ -47,10 +48,9 @@ class PrivateTraining:
         is_coarse = arguments.bf16 or any(one.element_size() == 2 for one in model.parameters())
         if arguments.gradient_checkpointing or checkpointed(model):
             batch_size = max(1, batch_size // _SAVED_BY_CHECKPOINTING)
-        with _secret_seeds(), overriding(checkpointed(model)):
+        with _secret_seeds(arguments.device), overriding(checkpointed(model)):
             rehearsal = Rehearsal(model, self._trained, self._rows, batch_size, is_coarse)
-            most = rehearsal.run(self._new_constants(), seconds, forgives_rows=self.ledger.follows_a_job)
-        self._at_once = _group_size(batch_size, most)
+            self._most = rehearsal.run(self._new_constants(), seconds, forgives_rows=self.ledger.follows_a_job)
 
     def begin(self, plan: Plan, all_rows: float, step_rows: int) -> None:
         """Once set-up has given the first weights, and the number of all sites' rows."""
@@ -65,7 +65,8 @@ class PrivateTraining:
         self._spent = Spending(self.noise, self._rate, 0)
         stateful = {"model": trainer.model, "loss": getattr(trainer, "loss_func", None)}
         state = torch.nn.ModuleDict({name: one for name, one in stateful.items() if isinstance(one, torch.nn.Module)})
-        self._sum = ClippedSum(state, self._trained, self._rows, self._clip, self._grid, self._at_once)
+        at_once = _group_size(self._rate * rows, self._most)
+        self._sum = ClippedSum(state, self._trained, self._rows, self._clip, self._grid, at_once)
         self._constants = self._new_constants()
         logger.info(
             "privacy: noise of %.3f times the clip, for %d steps at a sampling rate of %.3g; %s",
@@ -90,7 +91,7 @@ class PrivateTraining:
         self._spent = self.ledger.spend(self.noise, self._rate)
         trainer.model.train()
         drawn = draw(len(rows), self._rate)
-        with _secret_seeds(), overriding(checkpointed(trainer.model)):
+        with _secret_seeds(trainer.args.device), overriding(checkpointed(trainer.model)):
             gradient = self._sum(drawn).cpu().numpy()
         # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
         self._constants.require_same(not self._constants.has_large_base or self._spent.steps.bit_count() == 1)
@@ -148,18 +149,19 @@ def draw(rows: int, rate: float) -> list[int]:
     return list(map(int, drawn[lots[drawn].argsort()]))
 
 
-def _group_size(batch_size: int, most: int) -> int:
-    """A step's last group is half empty on average, so it has several. A power of two suits the processor."""
-    size = min(most, max(batch_size // 3, min(batch_size, 8)))
-    return size and 1 << (size.bit_length() - 1)
+def _group_size(expected: float, most: int) -> int:
+    """The fewest groups that hold nearly every draw, with the fewest empty slots."""
+    slots = expected + 2 * math.sqrt(expected)
+    return most and math.ceil(slots / math.ceil(slots / most))
 
 
 @contextmanager
-def _secret_seeds() -> Iterator[None]:
+def _secret_seeds(device: torch.device) -> Iterator[None]:
     """Were dropout's masks known, one row more would shift every later row's."""
     python, numpy = random.getstate(), np.random.get_state()
     with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.manual_seed(secrets.randbits(63))
+        seed = torch.default_generator.manual_seed if device.type == "cpu" else torch.manual_seed  # which is slow
+        seed(secrets.randbits(63))
         state = torch.get_rng_state()  # on a CPU only 32 bits of a seed count
         state.numpy()[_TWISTER].view(np.uint64)[:] = private_random(624, np.dtype("<u4"))
         torch.set_rng_state(state)
