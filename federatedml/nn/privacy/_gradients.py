@@ -107,6 +107,12 @@ class ClippedSum:
         self._undo_writes(before)
 
     def _add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
+        try:
+            self._clip_and_add(parts, gradients, weights)
+        except Exception as error:  # it follows from the shapes, which are alike for all rows of a group
+            self._note_failure(error)
+
+    def _clip_and_add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
         squares = sum((one.squared_norms() for one in gradients if one is not None), parts[0].new_zeros(len(weights)))
         scales = _MARGIN * self._grid * weights.to(squares).clamp(0, 1) / squares.sqrt().clamp(min=self._clip)
         if not (is_finite := squares.isfinite() & scales.isfinite()).all():

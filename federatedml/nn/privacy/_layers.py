@@ -61,7 +61,7 @@ def gradient_of(weight: Tensor, uses: list[Use], rest: Tensor | None) -> PerRow 
     parts: list[PerRow] = [] if rest is None else [Whole(rest.reshape(len(rest), -1))]
     alike: dict[Any, list[tuple[Tensor, Tensor]]] = {}
     while uses:  # each is freed once it has been read
-        if (use := uses.pop()).gradient is None:
+        if (use := uses.pop()).gradient is None or not use.gradient.numel():
             continue
         if not use.call.is_lookup and (small := _whole_if_small(use.call.recipe, use.inputs, use.gradient)):
             parts.append(small)
@@ -87,8 +87,10 @@ def _whole_if_small(recipe: Recipe, inputs: Tensor, gradient: Tensor) -> Whole |
     if not (first := Factors(*recipe(inputs[:1], gradient[:1]))).is_as_large_as_whole:
         return None
     rows = max(1, _PATCH_VALUES // first.right.numel())
-    blocks = map(recipe, inputs.split(rows), gradient.split(rows))
-    return Whole(torch.cat([Factors(*block).whole() for block in blocks]))
+    whole = (like := first.whole()).new_empty(len(inputs), like.shape[1])
+    for part, *block in zip(whole.split(rows), inputs.split(rows), gradient.split(rows), strict=True):
+        part.copy_(Factors(*recipe(*block)).whole())
+    return Whole(whole)
 
 
 def _linear(inputs: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,9 +36,10 @@ class Rows:
     def stack(self, fetched: list[Any]) -> Any:
         """The rows' own batches, along a new first axis."""
         if not self._only_stacks:
-            return _each_tensor(torch.stack, fetched)
+            return _each_tensor(lambda tensors: _in_row_major(torch.stack(tensors)), fetched)
         together = self.collate([row for row in fetched for _ in range(self.copies)])
-        return _each_tensor(lambda tensors: tensors[0].unflatten(0, (len(fetched), self.copies)), [together])
+        shape = len(fetched), self.copies
+        return _each_tensor(lambda tensors: _in_row_major(tensors[0].unflatten(0, shape)), [together])
 
     def loss_of(self, batch: Any) -> tuple[Tensor, Tensor]:
         """With the batch's class weight, as a share of the largest."""
@@ -55,6 +56,11 @@ def _shape_of(row: Any) -> Hashable:
     if isinstance(row, Mapping):
         return tuple((key, _shape_of(part)) for key, part in row.items())
     return type(row).__name__
+
+
+def _in_row_major(stacked: Tensor) -> Tensor:
+    """torch lays a stack out by what all of its rows have in common, and a layout has a rounding of its own."""
+    return stacked.reshape(-1).view(stacked.shape)
 
 
 def _each_tensor(join: Callable[[list[Tensor]], Tensor], batches: list[Any]) -> Any:

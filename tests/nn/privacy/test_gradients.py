@@ -280,6 +280,37 @@ def test_forged_weights_make_a_row_count_as_three_at_most(row, displaces, at_onc
     assert moved <= (3 if at_once > 1 else 1) * GRID
 
 
+def test_one_rows_layout_in_memory_does_not_change_how_the_others_are_run():
+    """torch stacks rows with their channels last only if all are so, and a convolution then rounds in another way."""
+    model, layouts = nn.Conv2d(3, 2, 3), []
+    others, odd = list(torch.randn(4, 2, 8, 8, 3).permute(0, 1, 4, 2, 3)), torch.randn(2, 3, 8, 8)
+
+    def loss(clips):
+        layouts.append(clips.stride())
+        return model(clips[0]).sum()
+
+    for rows in (others, [*others, odd]):
+        clipped_sum(model, rows, 5, loss)
+    assert layouts[0] == layouts[1]
+
+
+@on_both_paths
+def test_a_row_with_no_positions_counts_like_any_other(at_once):
+    model, rows = nn.Sequential(nn.Linear(8, 40), nn.Linear(40, 1)), [torch.randn(visits, 8) for visits in (2, 0, 1)]
+
+    def loss(batch):
+        return model[1](model[0](batch).sum(1) + 1).sum()
+
+    assert math.dist(clipped_sum(model, rows, at_once, loss), plain_loop(model, rows, loss)) < 1e-4 * GRID
+
+
+@on_both_paths
+def test_an_error_in_clipping_stops_nothing(at_once, monkeypatch, caplog):
+    monkeypatch.setattr(Whole, "squared_norms", lambda self: 1 / 0)
+    assert not clipped_sum(nn.Linear(2, 1), torch.ones(3, 2), at_once).any()
+    assert "fails with ZeroDivisionError" in caplog.text
+
+
 def test_rows_are_drawn_in_a_random_order():
     firsts = np.array([draw(100, 0.5)[:2] for _ in range(400)])
     assert 0.35 < (firsts[:, 0] < firsts[:, 1]).mean() < 0.65
