@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -58,36 +59,40 @@ class ClippedSum:
                 self._note_failure(error)
             else:
                 (alike[shape] if self._at_once else alone).append(row)
-        before = Unchanged(self._model)
         for group in alike.values():
             for start in range(0, len(group), self._at_once):
-                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])), before)
+                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])))
         for row in alone:
-            self._add_alone(parts, row, before)
+            self._add_alone(parts, row)
         return total
 
     def _note_failure(self, error: BaseException | None = None) -> None:
         fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
         self._warn_once("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
 
-    def _undo_writes(self, before: Unchanged) -> None:
-        if changed := before.restore():
-            self._warn_once("a row changes %s. That is undone: under privacy only the optimizer may", changed[0])
+    @contextmanager
+    def _undoing_writes(self) -> Iterator[None]:
+        before = Unchanged(self._model)
+        try:
+            yield
+        finally:
+            if changed := before.restore():
+                self._warn_once("a row changes %s. That is undone: under privacy only the optimizer may", changed[0])
 
     def _warn_once(self, text: str, detail: str) -> None:
         if text not in self._warned:
             logger.warning(text, detail)
         self._warned.add(text)
 
-    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any], before: Unchanged) -> list[Any]:
+    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any]) -> list[Any]:
         """Of rows by their slots, which they keep when another fails. Returns those that fail even on their own."""
         slots, filler = range(self._at_once), next(iter(rows.values()))
         try:
             stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
-            found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
+            with self._undoing_writes():
+                found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
         except Exception:
             found = None
-        self._undo_writes(before)
         if found is not None:
             gradients, weights = found
             self._add(parts, gradients, weights * weights.new_tensor([slot in rows for slot in slots]))
@@ -95,16 +100,16 @@ class ClippedSum:
         if len(rows) == 1:
             return [filler]
         halves = [*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]
-        return [row for half in halves for row in self._add_side_by_side(parts, dict(half), before)]
+        return [row for half in halves for row in self._add_side_by_side(parts, dict(half))]
 
-    def _add_alone(self, parts: Sequence[Tensor], row: Any, before: Unchanged) -> None:
+    def _add_alone(self, parts: Sequence[Tensor], row: Any) -> None:
         try:
-            gradients, weight = backward(self._trained, self._rows.loss_of, self._rows.batch_of(row))
+            with self._undoing_writes():
+                gradients, weight = backward(self._trained, self._rows.loss_of, self._rows.batch_of(row))
         except Exception as error:
             self._note_failure(error)
         else:
             self._add(parts, [None if one is None else Whole(one.reshape(1, -1)) for one in gradients], weight[None])
-        self._undo_writes(before)
 
     def _add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
         try:

@@ -32,7 +32,7 @@ def test_dropouts_masks_do_not_follow_from_a_short_seed(monkeypatch):
     monkeypatch.setattr(_training.secrets, "randbits", lambda bits: 1)
     draws = []
     for _ in range(2):
-        with _training._secret_seeds():
+        with _training._secret_seeds(torch.device("cpu")):
             draws.append(torch.rand(10_000))
     assert not torch.equal(*draws)
     assert stats.kstest(draws[0], "uniform").pvalue > 1e-6
