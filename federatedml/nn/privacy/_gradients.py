@@ -16,6 +16,8 @@ from federatedml.nn.privacy._side_by_side import RowLoss, side_by_side
 
 logger = logging.getLogger(__name__)
 
+Gradients = tuple[list[PerRow | None], Tensor]  # of some rows: each parameter's, and their class weights
+
 _MARGIN = 0.999  # for the rounding of floats
 
 
@@ -45,26 +47,34 @@ class ClippedSum:
         """
         self._model, self._trained, self._rows = model, trained, rows
         self._clip, self._grid, self._at_once = clip, grid, at_once
+        self._sizes = [parameter.numel() for parameter in trained]
         self._warned: set[str] = set()
 
     def __call__(self, indices: Iterable[int]) -> Tensor:
         """Of those rows of the data set, in float64 and on the model's device."""
-        sizes = [parameter.numel() for parameter in self._trained]
-        total = torch.zeros(sum(sizes), dtype=torch.float64, device=self._trained[0].device)
-        alike, alone, parts = defaultdict[Any, list[Any]](list), list[Any](), total.split(sizes)
+        total = torch.zeros(sum(self._sizes), dtype=torch.float64, device=self._trained[0].device)
+        for gradients, weights in self._gradients_of(indices):
+            try:
+                self._clip_and_add(total, gradients, weights)
+            except Exception as error:  # it follows from the shapes, which are alike for all rows of a group
+                self._note_failure(error)
+            gradients.clear()  # before the next pass takes as much again
+        return total
+
+    def _gradients_of(self, indices: Iterable[int]) -> Iterator[Gradients]:
+        alike = defaultdict[Any, list[Any]](list)
         for index in indices:
             try:
                 shape, row = self._rows.fetch(index)
             except Exception as error:
                 self._note_failure(error)
             else:
-                (alike[shape] if self._at_once else alone).append(row)
-        for group in alike.values():
-            for start in range(0, len(group), self._at_once):
-                alone += self._add_side_by_side(parts, dict(enumerate(group[start : start + self._at_once])))
-        for row in alone:
-            self._add_alone(parts, row)
-        return total
+                alike[shape].append(row)
+        size = max(1, self._at_once)
+        for rows in alike.values():
+            for start in range(0, len(rows), size):
+                group = dict(enumerate(rows[start : start + size]))
+                yield from self._side_by_side(group) if self._at_once else self._alone(group[0])
 
     def _note_failure(self, error: BaseException | None = None) -> None:
         fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
@@ -84,8 +94,8 @@ class ClippedSum:
             logger.warning(text, detail)
         self._warned.add(text)
 
-    def _add_side_by_side(self, parts: Sequence[Tensor], rows: Mapping[int, Any]) -> list[Any]:
-        """Of rows by their slots, which they keep when another fails. Returns those that fail even on their own."""
+    def _side_by_side(self, rows: Mapping[int, Any]) -> Iterator[Gradients]:
+        """Of rows by their slots, which they keep when another fails."""
         slots, filler = range(self._at_once), next(iter(rows.values()))
         try:
             stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
@@ -95,34 +105,28 @@ class ClippedSum:
             found = None
         if found is not None:
             gradients, weights = found
-            self._add(parts, gradients, weights * weights.new_tensor([slot in rows for slot in slots]))
-            return []
-        if len(rows) == 1:
-            return [filler]
-        halves = [*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]
-        return [row for half in halves for row in self._add_side_by_side(parts, dict(half))]
+            yield gradients, weights * weights.new_tensor([slot in rows for slot in slots])
+        elif len(rows) == 1:
+            yield from self._alone(filler)
+        else:
+            for half in ([*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]):
+                yield from self._side_by_side(dict(half))
 
-    def _add_alone(self, parts: Sequence[Tensor], row: Any) -> None:
+    def _alone(self, row: Any) -> Iterator[Gradients]:
         try:
             with self._undoing_writes():
                 gradients, weight = backward(self._trained, self._rows.loss_of, self._rows.batch_of(row))
         except Exception as error:
             self._note_failure(error)
         else:
-            self._add(parts, [None if one is None else Whole(one.reshape(1, -1)) for one in gradients], weight[None])
+            yield [None if one is None else Whole(one.reshape(1, -1)) for one in gradients], weight[None]
 
-    def _add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
-        try:
-            self._clip_and_add(parts, gradients, weights)
-        except Exception as error:  # it follows from the shapes, which are alike for all rows of a group
-            self._note_failure(error)
-
-    def _clip_and_add(self, parts: Sequence[Tensor], gradients: Sequence[PerRow | None], weights: Tensor) -> None:
-        squares = sum((one.squared_norms() for one in gradients if one is not None), parts[0].new_zeros(len(weights)))
+    def _clip_and_add(self, total: Tensor, gradients: Sequence[PerRow | None], weights: Tensor) -> None:
+        squares = sum((one.squared_norms() for one in gradients if one is not None), total.new_zeros(len(weights)))
         scales = _MARGIN * self._grid * weights.to(squares).clamp(0, 1) / squares.sqrt().clamp(min=self._clip)
         if not (is_finite := squares.isfinite() & scales.isfinite()).all():
             self._note_failure()
-        for part, gradient in zip(parts, gradients, strict=True):
+        for part, gradient in zip(total.split(self._sizes), gradients, strict=True):
             if gradient is not None:
                 gradient.add_to(part, scales.where(is_finite, 0))
 
