@@ -14,6 +14,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
+from federatedml.nn.privacy._operations import require_listed
 from federatedml.nn.privacy._per_row import PerRow
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
@@ -76,6 +77,7 @@ class _Tapping(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
             return args[0]
+        require_listed(func)
         kwargs = kwargs or {}
         own, call = self._own(list(args)), call_of(func, args, kwargs)
         named = {name: self._own(value) for name, value in kwargs.items()}

@@ -88,6 +88,8 @@ class PrivateTraining:
         trainer, rows = self._trainer, self._trainer.train_dataset
         if self._spent.steps >= self._steps:
             raise ConfigError("training has gone on beyond the steps that its noise was worked out for")
+        # The loop or a callback can make or change the optimizer at any time.
+        refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler, trainer.optimizer)
         self._spent = self.ledger.spend(self.noise, self._rate)
         trainer.model.train()
         drawn = draw(len(rows), self._rate)

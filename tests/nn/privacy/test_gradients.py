@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils.data import default_collate
+from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
 from federatedml.nn.privacy._gradients import ClippedSum
@@ -278,6 +279,32 @@ def test_forged_weights_make_a_row_count_as_three_at_most(row, displaces, at_onc
     rows = [*others[:3], torch.tensor(row), *(others[4:] + others[3:4] if displaces else others[3:])]
     moved = np.linalg.norm(clipped_sum(model, rows, at_once) - clipped_sum(model, others, at_once))
     assert moved <= (3 if at_once > 1 else 1) * GRID
+
+
+def test_an_operation_that_looks_at_all_rows_values_does_not_run_side_by_side():
+    """The gradient of `prod` is worked out in another way if any row has a zero, and so has other last bits."""
+    torch.manual_seed(0)
+    model, others = nn.Linear(6, 6, bias=False), list(torch.rand(20, 6))
+    model.weight.data = torch.eye(6)
+
+    def amplified(batch):
+        first, *rest = (factors := model(batch))[0].unbind()
+        return 1e12 * (factors.prod() - math.prod(rest, start=first))
+
+    with_it = clipped_sum(model, [*others, torch.zeros(6)], 32, amplified)
+    assert math.dist(with_it, clipped_sum(model, others, 32, amplified)) <= GRID
+
+
+SMALL = {"vocab_size": 30, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "pad_token_id": 0}
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "bert", "roberta", "llama", "gpt_neox"])
+def test_common_language_models_run_side_by_side(kind):
+    config = AutoConfig.for_model(kind, **SMALL, intermediate_size=16)
+    model = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
+    rows = Rows([], default_collate, lambda tokens: model(tokens, attention_mask=tokens.sign(), labels=tokens).loss)
+    gradients, _ = side_by_side([*model.parameters()], rows.loss_of, torch.randint(1, 30, (3, 1, 5)), 3)
+    assert all(one.squared_norms().shape == (3,) for one in gradients)
 
 
 def test_one_rows_layout_in_memory_does_not_change_how_the_others_are_run():

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler
 from transformers import GPT2Config, GPT2LMHeadModel
 
-from federatedml import ConfigError, DataError
+from federatedml import ConfigError, DataError, PeerError
 from federatedml.framework.arbiter import _coordinator
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import noise_for
@@ -225,6 +225,15 @@ def test_what_would_go_wrong_is_refused_by_name_before_any_peers_weights_arrive(
     run(tmp_path, client, 2, arbiter_main=lambda ctx: None, on_event=lambda party, name: refused.append(name))
     assert sorted(refused) == sorted(2 * list(REFUSALS))
     assert "row 200 fails with IndexError" in (tmp_path / "guest-9999.log").read_text()
+
+
+def test_an_optimizer_that_is_made_late_cannot_move_a_parameter_outside_the_model(tmp_path):
+    class Late(SecureFedAVGClient):
+        def create_optimizer(self):
+            self.optimizer = torch.optim.SGD([*self.model.parameters(), nn.Parameter(torch.ones(()))], 0.1)
+
+    with pytest.raises(PeerError, match="a parameter that is not the model's"):
+        run(tmp_path, lambda ctx, number, emit: made(ctx, nn.Linear(8, 2), table(number), kind=Late).train(), 2)
 
 
 def test_a_forged_model_on_which_one_row_fails_does_not_stop_the_job(tmp_path, monkeypatch):

@@ -1,0 +1,47 @@
+"""The operations that may run on several rows side by side.
+
+Under `vmap` no row's result depends on another's, but for its last bits: some kernels and gradients, such as that of
+`prod`, choose a formula by looking at the whole tensor. Forged weights could turn those bits into other gradients.
+So this lists the operations that make no such choice, and a model with any other takes its rows one at a time.
+"""
+
+import functools
+from typing import Any
+
+import torch
+
+_DESCRIPTIONS = """get len item tolist bool int float index dim ndimension size numel stride element_size
+    is_contiguous is_floating_point is_complex is_autocast_enabled set_grad_enabled result_type finfo iinfo device"""
+_NEW_TENSORS = """tensor as_tensor arange linspace eye empty zeros ones full empty_like zeros_like ones_like full_like
+    new_tensor new_empty new_zeros new_ones new_full rand randn randint rand_like randn_like bernoulli normal uniform"""
+_COPIES = """to type type_as cpu cuda double half bfloat16 long byte clone contiguous copy fill zero detach getitem
+    setitem view view_as reshape reshape_as flatten unflatten squeeze unsqueeze expand expand_as broadcast_to
+    broadcast_tensors permute transpose t swapaxes movedim narrow select split chunk unbind unfold fold cat concat
+    stack hstack vstack repeat repeat_interleave tile flip roll pad tril triu diagonal gather index_select scatter
+    masked_fill where one_hot embedding pixel_shuffle interpolate"""
+_ELEMENTWISE = """radd rsub rmul rdiv rpow iadd isub imul idiv truediv rtruediv itruediv floordiv floor_divide mod and
+    or xor invert relu6 leaky_relu prelu elu selu celu gelu silu mish glu softplus softsign hardtanh hardswish
+    hardsigmoid logsigmoid log_sigmoid dropout dropout1d dropout2d dropout3d alpha_dropout"""
+_REDUCTIONS = """sum mean var std max min amax amin argmax argmin any all cumsum logsumexp softmax log_softmax norm
+    linalg_vector_norm normalize cosine_similarity sort topk layer_norm group_norm instance_norm rms_norm weight_norm"""
+_POOLS = [f"{kind}_pool{axes}d" for kind in ("max", "avg", "adaptive_max", "adaptive_avg") for axes in (1, 2, 3)]
+_PRODUCTS = """linear bilinear matmul rmatmul mm bmm mv dot outer addmm baddbmm einsum conv1d conv2d conv3d
+    conv_transpose1d conv_transpose2d conv_transpose3d scaled_dot_product_attention multi_head_attention_forward"""
+_LOSSES = """cross_entropy nll_loss binary_cross_entropy binary_cross_entropy_with_logits mse_loss l1_loss
+    smooth_l1_loss huber_loss poisson_nll_loss kl_div"""
+_LISTED = {*" ".join([_DESCRIPTIONS, _NEW_TENSORS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _PRODUCTS, _LOSSES]).split()}
+
+
+def require_listed(function: Any) -> None:
+    if not _is_listed(name := getattr(function, "__name__", "").strip("_")):
+        raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
+
+
+@functools.cache
+def _is_listed(name: str) -> bool:
+    """torch marks most elementwise operations itself."""
+    if name in _LISTED or name in _POOLS:
+        return True
+    operation = getattr(torch.ops.aten, name, None)
+    forms: list[str] = getattr(operation, "overloads", list)()
+    return any(torch.Tag.pointwise in getattr(operation, form).tags for form in forms)
