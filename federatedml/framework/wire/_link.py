@@ -111,10 +111,8 @@ class Link:
             self._channel.flush(_LINGER)
 
     def dismiss(self, peers: Collection[int], error: BaseException) -> None:
-        """Tell them why it is over. A foreign error may hold a secret, and one about data may quote a cell."""
-        may_quote = isinstance(error, DataError) and not isinstance(error, TrainingDataError)
-        is_safe = isinstance(error, FlasheError) and not may_quote
-        data = encode(Abort(str(error) if is_safe else f"{type(error).__name__} (see its log)"))
+        """Tell them why it is over."""
+        data = encode(Abort(_for_peers(error)))
         for peer, lane in itertools.product(peers, Lane):
             self._channel.send(peer, lane, data)
 
@@ -139,6 +137,24 @@ class Link:
             yield
         finally:
             self.waited += time.perf_counter() - started
+
+
+def _for_peers(error: BaseException) -> str:
+    """A foreign error may hold a secret, and one about data may quote a cell. So may an error that quotes either."""
+    if not _can_be_told(error):
+        return f"{type(error).__name__} (see its log)"
+    text, cause = str(error), error.__cause__ or error.__context__
+    while cause is not None:
+        if not _can_be_told(cause):
+            for quote in filter(None, (repr(cause), str(cause))):
+                text = text.replace(quote, "(see its log)")
+        cause = cause.__cause__ or cause.__context__
+    return text
+
+
+def _can_be_told(error: BaseException) -> bool:
+    may_quote = isinstance(error, DataError) and not isinstance(error, TrainingDataError)
+    return isinstance(error, FlasheError) and not may_quote
 
 
 def _wipe_locals(error: BaseException | None) -> None:

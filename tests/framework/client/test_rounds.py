@@ -198,6 +198,23 @@ def test_the_text_of_a_foreign_error_or_of_one_about_rows_stays_at_its_site(kind
     assert not any(b"patient" in data for _, _, data in run.network.log)
 
 
+@pytest.mark.parametrize("form", ["{}", "{!r}"])
+@pytest.mark.parametrize("kind", [ValueError, DataError])
+def test_such_a_text_stays_at_its_site_even_if_an_error_of_ours_quotes_it(kind, form):
+    def update(client, round_index):
+        try:
+            if client == 1:
+                raise kind("the patient's\nname")
+        except ValueError as error:
+            raise ConfigError("loss_conf cannot be used: " + form.format(error)) from None
+        return gaussian(client, round_index)
+
+    run = federate(update=update, check=False)
+    assert "patient" in str(run.errors[1])
+    assert "host 10000 stopped: loss_conf cannot be used" in str(run.errors[0])
+    assert not any(b"patient" in data for _, _, data in run.network.log)
+
+
 def test_plain_and_two_clients_warn(caplog):
     with caplog.at_level(logging.WARNING):
         run = federate(2, scheme="plain")

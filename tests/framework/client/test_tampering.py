@@ -43,6 +43,18 @@ def with_upload(total, upload, times):
     )
 
 
+def test_the_arbiter_is_not_told_which_check_a_sum_failed():
+    """Some checks look at the decrypted values, so their words would tell of those."""
+
+    def told(change):
+        run = federate(intercept=Cheat((Piece, Stream.UPDATE), lambda message, cheat: change(message)), check=False)
+        return str(run.errors[ARBITER]).partition("stopped: ")[2]
+
+    assert (
+        "failed verification" in told(lambda piece: shifted(piece, 1)) == told(lambda piece: altered(piece, senders=3))
+    )
+
+
 class Cheat:
     """Sees all traffic, and rewrites what the arbiter sends at one step of round 2."""
 

@@ -4,6 +4,7 @@ Only the door uses this on a job's keys. The benchmarks use it on keys of their 
 """
 
 import hashlib
+import logging
 import secrets
 from collections.abc import Collection, Mapping
 
@@ -17,6 +18,8 @@ from federatedml.secureprotol.schemes import Scheme
 from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.span import Span, Stream, purpose
 from federatedml.secureprotol.tags import Tagger
+
+logger = logging.getLogger(__name__)
 
 
 class Keyring:
@@ -93,8 +96,9 @@ class SumCipher:
             if tagger and tagger.tag(rows, span, senders) != piece.tag:
                 raise DataError("its tag is wrong")
         except (DataError, FormatError, KeyMismatchError) as error:
+            logger.error("a sum is refused: %s", error)  # which check failed can tell of its values, so it stays here
             raise IntegrityError(
-                f"the sum in round {span.round_index} failed verification ({error}). Either the arbiter altered it or "
+                f"the sum in round {span.round_index} failed verification. Either the arbiter altered it or "
                 "showed the clients different sums, or a client sent a wrong upload. The last good model is kept"
             ) from None
         return values
