@@ -1,5 +1,6 @@
 """What would let a row's influence out unaccounted, and what to use instead. `flashe check` asks too."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -35,6 +36,13 @@ def refuse_uncovered(model: nn.Module, arguments: Any, scheduler: Any = None, op
         scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau
     ):
         _refuse("the learning rate follows the validation rows", "use a fixed schedule")
+
+
+def refuse_unfrozen(model: nn.Module, trained: Iterable[torch.Tensor]) -> None:
+    known = set(map(id, trained))
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and parameter.numel() and id(parameter) not in known:
+            _refuse(f"{name} was unfrozen during training", "do that between two calls of train")
 
 
 def refuse_own_sampling(loader: Any, rows: Any) -> None:

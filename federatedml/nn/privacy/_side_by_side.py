@@ -131,6 +131,7 @@ class _Tap(torch.autograd.Function):
             one.expand(len(marker), *one.shape) if axis is None else one.movedim(axis, 0)
             for one, axis in zip((inputs, outputs), axes[2:], strict=True)
         )
-        use.inputs, outputs = inputs.detach(), outputs + marker.to(outputs.dtype).view(-1, *[1] * (outputs.ndim - 1))
+        use.inputs = inputs.clone() if use.call.is_lookup else inputs.detach()  # a model may overwrite its tokens
+        outputs = outputs + marker.to(outputs.dtype).view(-1, *[1] * (outputs.ndim - 1))
         outputs.register_hook(use.note_gradient)
         return outputs, 0

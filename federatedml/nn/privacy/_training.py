@@ -21,7 +21,7 @@ from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, 
 from federatedml.nn.privacy._constants import Constants
 from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._ledger import Ledger
-from federatedml.nn.privacy._refusals import refuse_uncovered
+from federatedml.nn.privacy._refusals import refuse_uncovered, refuse_unfrozen
 from federatedml.nn.privacy._rehearsal import Rehearsal
 from federatedml.nn.privacy._rows import Rows, checkpointed, overriding
 from federatedml.secureprotol.prf import private_random
@@ -90,11 +90,13 @@ class PrivateTraining:
             raise ConfigError("training has gone on beyond the steps that its noise was worked out for")
         # The loop or a callback can make or change the optimizer at any time.
         refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler, trainer.optimizer)
+        refuse_unfrozen(trainer.model, self._trained)
         self._spent = self.ledger.spend(self.noise, self._rate)
         trainer.model.train()
         drawn = draw(len(rows), self._rate)
         with _secret_seeds(trainer.args.device), overriding(checkpointed(trainer.model)):
             gradient = self._sum(drawn).cpu().numpy()
+        trainer.model.zero_grad()  # the optimizer may find no gradient but the noisy one
         # To hash a large frozen base at every step would take too long. It is checked at steps 1, 2, 4 and so on.
         self._constants.require_same(not self._constants.has_large_base or self._spent.steps.bit_count() == 1)
         expected = self._rate * len(rows)

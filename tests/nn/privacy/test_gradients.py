@@ -307,6 +307,18 @@ def test_common_language_models_run_side_by_side(kind):
     assert all(one.squared_norms().shape == (3,) for one in gradients)
 
 
+def test_a_row_that_overwrites_its_tokens_after_the_lookup_stays_within_itself():
+    model, others = nn.Embedding(9, 3), list(torch.randint(1, 9, (6, 4)))
+
+    def loss(tokens):
+        hidden = model(tokens)
+        tokens.masked_fill_(tokens == 0, -100)
+        return hidden.sum()
+
+    with_it = clipped_sum(model, [torch.zeros(4, dtype=torch.long), *others], 8, loss)
+    assert math.dist(with_it, clipped_sum(model, others, 8, loss)) <= GRID
+
+
 def test_one_rows_layout_in_memory_does_not_change_how_the_others_are_run():
     """torch stacks rows with their channels last only if all are so, and a convolution then rounds in another way."""
     model, layouts = nn.Conv2d(3, 2, 3), []

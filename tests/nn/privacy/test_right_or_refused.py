@@ -9,13 +9,13 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler
-from transformers import GPT2Config, GPT2LMHeadModel
+from transformers import GPT2Config, GPT2LMHeadModel, TrainerCallback
 
 from federatedml import ConfigError, DataError, PeerError
 from federatedml.framework.arbiter import _coordinator
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import noise_for
-from tests.nn.real import rows, run, trainer
+from tests.nn.real import rows, run, serve, trainer
 
 # Next to no noise, so that what is learned shows. Every job takes 30 steps, each on half of a site's rows.
 BUDGET, STEPS, COUNT = {"epsilon": 500, "delta": 1e-5, "clip": 1}, 30, 256
@@ -234,6 +234,28 @@ def test_an_optimizer_that_is_made_late_cannot_move_a_parameter_outside_the_mode
 
     with pytest.raises(PeerError, match="a parameter that is not the model's"):
         run(tmp_path, lambda ctx, number, emit: made(ctx, nn.Linear(8, 2), table(number), kind=Late).train(), 2)
+
+
+def test_a_layer_that_is_unfrozen_for_one_step_gets_no_gradient(tmp_path):
+    class Unfreezing(TrainerCallback):
+        def on_step_begin(self, args, state, control, model, **kwargs):
+            model[0].requires_grad_(state.global_step == 1)
+
+    def client(ctx, number, emit):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(8, 8).requires_grad_(False), DroppingLayers(8, 1))  # one row at a time
+        before, kind = model[0].weight.clone(), partial(SecureFedAVGClient, callbacks=[Unfreezing()])
+        one = made(ctx, model, table(number, RARE.float()), nn.MSELoss(), kind=kind)
+        one.optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        with pytest.raises((ConfigError, PeerError), match=r"0\.weight"):
+            one.train()
+        return torch.equal(model[0].weight, before)
+
+    def arbiter(ctx):
+        with pytest.raises(PeerError):
+            serve(ctx)
+
+    assert run(tmp_path, client, 2, arbiter)[0]
 
 
 def test_a_forged_model_on_which_one_row_fails_does_not_stop_the_job(tmp_path, monkeypatch):
