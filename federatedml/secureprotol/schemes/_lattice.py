@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -24,6 +25,8 @@ from federatedml.secureprotol.schemes._batched import (
 # libraries set one prime aside for key switching, which addition never uses.
 _RINGS = {2048: (54, 14), 4096: (109, 16), 8192: (218, 17), 16384: (438, 17)}
 PAPER_RING: Parameters = {"degree": 8192, "primes": [43, 43, 44, 44, 44]}  # SEAL's default at that degree
+_VECTOR_HEAD = re.compile(rb"\x0a(?:\x01.|\x02..|\x03...)\x12([\x80-\xff]{0,4}[\x00-\x7f])", re.DOTALL)
+_SCALE_KEY = 0x19
 SIGMAS = 10  # noise passes this many deviations less than once in 2**75 values
 
 
@@ -67,6 +70,15 @@ def item_sizes(parameters: Parameters) -> range:
     return range(degree * sum(primes[:-1]) // 8, 16 * degree * len(primes) + 4096)
 
 
+def _is_one_vector(data: bytes) -> bool:
+    """Whether this protobuf has a size, one ciphertext and perhaps a scale. TenSEAL would unpack any number."""
+    if (head := _VECTOR_HEAD.match(data)) is None:
+        return False
+    length = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(head[1]))
+    rest = data[head.end() + length :]
+    return not rest or (len(rest) == 9 and rest[0] == _SCALE_KEY)
+
+
 def tenseal() -> ModuleType:
     return library("tenseal", "this scheme", "pip install tenseal==0.3.16")
 
@@ -91,6 +103,8 @@ class TenSealRing(Adder):
         return cls._serialize(cls._fresh(parameters), True)
 
     def load(self, data: bytes) -> Any:
+        if not _is_one_vector(data):
+            raise FormatError("the ciphertext is damaged: an item has a wrong shape")
         item = self._vector_from(self._context, data)
         if item.size() != self.slots or [part.size() for part in item.ciphertext()] != [2]:
             raise FormatError("the ciphertext is damaged: an item has a wrong shape")
