@@ -67,8 +67,8 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
         protection = _admit(site, Terms(settings, 1, _ANY_MODEL), parties).protection
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
-        if settings.metric == "accuracy" and clients[parties.clients[0]].task_type == "regression":
-            raise ConfigError("metric_for_best_model is accuracy, which a regression lacks: use loss or mse")
+        if settings.metric in ("accuracy", "auc", "ks") and clients[parties.clients[0]].task_type == "regression":
+            raise ConfigError(f"metric_for_best_model is {settings.metric}, which a regression lacks: use loss or mse")
         facts = [settings.scheme, f"{len(parties.clients)} clients"]
         if protection.pairwise:
             facts.append("pairwise masks")

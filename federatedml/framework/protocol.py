@@ -43,6 +43,7 @@ class Phase(enum.IntEnum):
     UPLOAD = enum.auto()
     UNMASK = enum.auto()
     VALIDATION = enum.auto()
+    METRICS = enum.auto()
     EARLY_STOP = enum.auto()
     CATCH_UP = enum.auto()
     CLOSING = enum.auto()
@@ -124,6 +125,8 @@ TABLE = {
                                    Stream.LOSS),
     Phase.UNMASK:             Rule(PARTICIPANTS, (Seed,), (Total, Piece), (None, None, GIVE_UP)),
     Phase.VALIDATION:         Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, SKIP, SKIP), Stream.VALIDATION, _validates,
+                                   is_from_rows=True),
+    Phase.METRICS:            Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, SKIP, SKIP), Stream.METRICS, _validates,
                                    is_from_rows=True),
     Phase.EARLY_STOP:         Rule(UP_TO_DATE, (Done,), (End,), (FAIL, GO_ON, GO_ON)),
     Phase.CATCH_UP:           Rule(ONE, _MODEL, (*_MODEL, End), (None, GO_ON, GO_ON)),

@@ -36,6 +36,7 @@ class Securing(DefaultRunner):  # type: ignore[misc]
         with checking(runner_conf, self._stock_class):
             super().__init__(**runner_conf)
         self._conf = RunnerConf(self, self._arguments_class)
+        self._stated_task = runner_conf.get("task_type")  # FATE's default is binary, which would be a guess
 
     def client_setup(
         self,
@@ -60,7 +61,7 @@ class Securing(DefaultRunner):  # type: ignore[misc]
             else:
                 with loading_into(model):
                     model.load_state_dict(load_model_dict_from_path(saved_model))
-        return self._client_class(
+        trainer = self._client_class(
             ctx=self.get_context(),
             model=model,
             training_args=self.training_args,
@@ -73,6 +74,8 @@ class Securing(DefaultRunner):  # type: ignore[misc]
             local_mode=self.local_mode or stage == "predict",
             **self._own_arguments(),
         )
+        trainer.task_type = self._stated_task
+        return trainer
 
     def server_setup(self, stage: str = "train") -> Any:
         settings = self._conf.settings

@@ -27,6 +27,7 @@ from federatedml.nn.training import (
     schedule_of,
     settings_of,
 )
+from federatedml.nn.validation import load_metrics
 
 _GPU_KEYS = ("fp16", "bf16", "tf32", "fp16_full_eval", "bf16_full_eval", "half_precision_backend")
 
@@ -114,11 +115,13 @@ class RunnerConf:
                 trainer.model.get_input_embeddings()
 
     def load_helpers(self) -> None:
-        """Find the classes that read and batch the data."""
+        """Find the classes that read and batch the data, and score the model."""
         for key in ("dataset_conf", "data_collator_conf", "tokenizer_conf"):
             if conf := getattr(self._runner, key):
                 with _blaming(key):
                     Loader.from_dict(conf).load_item()
+        with _blaming("fed_args_conf: metrics"):
+            load_metrics(self.fed_args.metrics)
 
     def planned_settings(self) -> Settings | None:
         """As a client would bring them to set-up."""

@@ -24,6 +24,7 @@ class Stream(enum.IntEnum):
     CLOSING = 4
     EXACT = 5
     VALIDATION = 6
+    METRICS = 7
 
     def of_upload(self, upload: int) -> int:
         return self + 8 * upload

@@ -12,7 +12,6 @@ from fate.ml.nn.dataset.base import Dataset
 from federatedml.errors import DataError
 from federatedml.kernel import Array
 from federatedml.nn.conf import RunnerConf
-from federatedml.nn.training import binary_cut
 
 Conf = dict[str, Any]
 
@@ -160,7 +159,9 @@ def score(model: torch.nn.Module, test: Any, task_type: str, loss: Any = None) -
         if task_type == "regression":
             marks = (outputs.reshape(targets.shape) - targets) ** 2
         elif outputs.ndim == 1 or outputs.shape[1] == 1:
-            marks = (outputs.flatten() > (0.5 if (cut := binary_cut(loss)) is None else cut)) == targets.flatten()
+            marks = (
+                outputs.flatten() > (0 if isinstance(loss, torch.nn.BCEWithLogitsLoss) else 0.5)
+            ) == targets.flatten()
         else:
             guesses = outputs.argmax(1)
             marks = guesses == targets.reshape(guesses.shape)

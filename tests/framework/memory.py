@@ -20,7 +20,16 @@ import numpy as np
 
 from federatedml.encoding import Layout, Tensor
 from federatedml.framework.arbiter import start_arbiter
-from federatedml.framework.client import Origin, Resume, Trained, TrainerHooks, agree_on_checkpoint, start_client
+from federatedml.framework.client import (
+    Mean,
+    Origin,
+    Resume,
+    Tally,
+    Trained,
+    TrainerHooks,
+    agree_on_checkpoint,
+    start_client,
+)
 from federatedml.framework.job import ARBITER, Parties, Party, Settings, Site
 from federatedml.framework.wire import Contribution, Link, Piece, Ready, Seed, Total, Wish, decode, encode
 from federatedml.secureprotol.identity import Identity
@@ -205,11 +214,15 @@ class Run:
         return len({self.models[client].weights.tobytes() for client in clients}) == 1
 
 
+def scored(rows, loss):
+    return Tally(rows, {"loss": Mean(rows * loss, rows)})
+
+
 def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
     validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
-    pinned=False, stored=lambda client: None, **args,
+    pinned=False, stored=lambda client: None, metrics=None, metric="loss", **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
@@ -230,12 +243,20 @@ def federate(
         settings = Settings.parse(scheme, {**args, **own.get("args", {})})
         settings = settings.with_rounds("steps", 1, step_rows) if step else settings
         site = (sites or {}).get(me, pinned or Site())
-        hooks = TrainerHooks(partial(validate[me], model) if me in (validate or {}) else None)
+        hooks = TrainerHooks(
+            partial(validate[me], model) if me in (validate or {}) else None, own_metrics=metrics or {}
+        )
         hooks = replace(hooks, fit=partial(fit, model, me)) if fit else hooks
         after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)
         executor = run.executors[me] = start_client(
             link,
-            replace(settings, keeps_best=keeps_best, fitted_layers=int(bool(fit))),
+            replace(
+                settings,
+                keeps_best=keeps_best,
+                fitted_layers=int(bool(fit)),
+                metric=metric,
+                own_metrics=tuple(metrics or ()),
+            ),
             own.get("rounds", rounds),
             model,
             run.samples[me],

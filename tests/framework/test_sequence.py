@@ -10,7 +10,7 @@ from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import decode
 from federatedml.secureprotol.span import Stream, purpose
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
-from tests.framework.memory import SIZE, TENSORS, federate, step_of
+from tests.framework.memory import SIZE, TENSORS, federate, scored, step_of
 
 EVERYONE, REPEAT, GIVE_UP = {}, {"min_clients": 4}, {"min_clients": 4, "pairwise": True}
 
@@ -32,7 +32,7 @@ TOOLS = {
     "tensors": [*TENSORS, Tensor("stat", (2,), kind="buffer")],
     "train": count_rounds,
     "fit": fit,
-    "validate": {0: lambda model: {"rows": 1, "loss": 1}},
+    "validate": {0: lambda model: scored(1, 1)},
     "stop": lambda client, round_index: round_index == 2,
     "rounds": 3,
 }

@@ -14,51 +14,7 @@ from federatedml.nn import SecureFedAVGClient, Standardize
 from federatedml.nn.model import TorchModel
 from federatedml.nn.standardize import fit
 from federatedml.nn.training._proximal import Proximal
-from federatedml.nn.training._rows import _marks
 from tests.nn.real import InOrder, rows, run, same, small_model, state, trainer
-
-
-def held_out(number, kind):
-    inputs, labels = rows(7 + number, count=21 + 30 * number).tensors
-    return inputs, labels if kind == "multi" else labels.float()[:, None]
-
-
-@pytest.mark.parametrize(
-    ("kind", "loss"),
-    [
-        ("multi", nn.CrossEntropyLoss()),
-        ("binary", nn.functional.binary_cross_entropy_with_logits),
-        ("regression", nn.MSELoss()),
-    ],
-)
-def test_validation_totals_are_those_of_the_pooled_rows_though_one_site_has_none(kind, loss, tmp_path):
-    def build():
-        return nn.Sequential(
-            nn.Linear(8, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 2 if kind == "multi" else 1)
-        )
-
-    def client(ctx, number, emit):
-        training = {"dataloader_drop_last": True, "evaluation_strategy": "epoch"}
-        made = trainer(ctx, build(), TensorDataset(*held_out(5 + number, kind)), training)
-        made.eval_dataset, made.loss_func = TensorDataset(*held_out(number, kind)) if number else None, loss
-        made.train()
-        return state(made.model), made.aggregator.last_round.validation
-
-    results, model = run(tmp_path, client), build().eval()
-    model.load_state_dict({name: torch.tensor(array) for name, array in results[0][0].items()})
-    inputs, labels = map(torch.cat, zip(held_out(1, kind), held_out(2, kind), strict=True))
-    outputs = model(inputs).detach()
-    wanted = {"rows": len(labels), "loss": float(loss(outputs, labels))}
-    if kind == "regression":
-        wanted["mse"] = wanted["loss"]
-    else:
-        wanted["accuracy"] = float(((outputs.argmax(1) if kind == "multi" else outputs > 0) == labels).double().mean())
-    assert results[0][1] == results[2][1] == pytest.approx(wanted, rel=1e-6)
-
-
-def test_labels_that_are_shares_of_classes_give_an_accuracy():
-    marks = _marks(torch.tensor([[2.0, 1], [3, 0]]), torch.tensor([[0.9, 0.1], [0, 1]]), nn.CrossEntropyLoss())
-    assert marks == {"judged": 2, "right": 1}
 
 
 def test_fedprox_refuses_an_optimizer_that_takes_only_sparse_gradients():

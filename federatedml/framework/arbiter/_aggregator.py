@@ -81,6 +81,7 @@ class Aggregator:
         if attendance.participants and self._machine.has(Phase.VALIDATION):
             try:
                 self._sum(Phase.VALIDATION)
+                self._sum(Phase.METRICS)
             except DropoutError:
                 attendance.broadcast(GiveUp(None))
         attendance.end_round(self._round, donor)

@@ -13,10 +13,11 @@ from federatedml.errors import PeerError
 from federatedml.framework.client._alignment import Resume, align_checkpoints, align_with_leader
 from federatedml.framework.client._digest_check import DigestCheck, drift
 from federatedml.framework.client._model import Model, TrainerHooks
+from federatedml.framework.client._pooling import Scores
 from federatedml.framework.client._state import ClientState
 from federatedml.framework.client._sums import Outcome, RoundSums, Trained
 from federatedml.framework.client._untrained import Untrained
-from federatedml.framework.client._validator import Scores, Validator
+from federatedml.framework.client._validator import Validator
 from federatedml.framework.client.door import Door, GivenUpError, Origin, RepeatError, Values, open_door
 from federatedml.framework.job import Plan, Settings, Site, Terms
 from federatedml.framework.protocol import Phase
@@ -44,6 +45,7 @@ class ClientRound:
     is_given_up: bool = False
     epsilon: float | None = None  # spent so far, under `privacy`, where there is no loss
     validation: Scores | None = None
+    roc: list[list[float]] | None = None  # of that validation, as `Roc.points`
     is_last: bool = False
 
 
@@ -83,6 +85,7 @@ class Executor:
             self.state.buffers |= model.read_buffers()
         self._update = np.empty_like(self.state.weights)
         self._end_round()
+        self._validator.rehearse()
 
     @property
     def finished(self) -> bool:
@@ -132,7 +135,8 @@ class Executor:
             return self._give_up()
         record = self._record(outcome, started)
         self.state.is_over = bool(outcome.means["stop"].item())
-        record.validation = self._validator.score(self.state)
+        if pooled := self._validator.score(self.state):
+            record.validation, record.roc = pooled.scores, pooled.roc.points() if pooled.roc else None
         self._end_round()
         return record
 

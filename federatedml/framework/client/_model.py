@@ -1,10 +1,11 @@
 """What the roles ask of a model, whatever library it is written in."""
 
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from federatedml.encoding import Arrays, Tensor
+from federatedml.framework.client._pooling import OwnMetric, Tally
 from federatedml.kernel import Array
 
 
@@ -12,11 +13,10 @@ from federatedml.kernel import Array
 class TrainerHooks:
     """What the trainer can do with its rows, beside training on them, when the protocol asks."""
 
-    # Sums over its validation rows: the "rows" and their "loss"; how many were "judged" and "right"; and how
-    # many values were "measured" and their "squared" error.
-    validate: Callable[[], dict[str, float]] | None = None
+    validate: Callable[[], Tally] | None = None  # if it has validation rows
     validate_every: int = 1  # rounds
     fit: Callable[[Callable[[Array], Array]], None] | None = None  # it is given a way to sum over all clients
+    own_metrics: Mapping[str, OwnMetric] = field(default_factory=dict)
 
 
 class Model(Protocol):

@@ -5,22 +5,17 @@ import math
 
 import numpy as np
 
-from federatedml.encoding import LARGEST, FormatState
+from federatedml.encoding import FormatState
 from federatedml.errors import ConfigError, TrainingDataError
 from federatedml.framework.arrays import reader
 from federatedml.framework.client._model import Model, TrainerHooks
+from federatedml.framework.client._pooling import Pooled, Scores, Tally, pool
 from federatedml.framework.client._state import ClientState
-from federatedml.framework.client.door import Door, GivenUpError, Origin, Values
+from federatedml.framework.client.door import Door, GivenUpError
 from federatedml.framework.job import METRICS
 from federatedml.framework.protocol import Phase
 
 logger = logging.getLogger(__name__)
-
-Scores = dict[str, float]
-
-_SUMS = ("rows", "loss", "judged", "right", "measured", "squared", "broken")
-_MEANS = {"loss": ("loss", "rows"), "accuracy": ("right", "judged"), "mse": ("squared", "measured")}
-_SCALE = 2.0**-24  # so that squared errors of prices, over many rows and sites, fit a statistic
 
 
 class Validator:
@@ -35,30 +30,30 @@ class Validator:
         if self._settings.needs_validation and not door.plan.validate_every:
             raise ConfigError("patience and load_best_model_at_end need a validation set at one site at least")
 
-    def score(self, state: ClientState) -> Scores | None:
+    def rehearse(self) -> None:
+        """A metric that will be needed, and that this site cannot give, is refused now and not after round 1."""
+        if self._settings.needs_validation and self._hooks.validate:
+            self._hooks.validate()
+
+    def score(self, state: ClientState) -> Pooled | None:
         """Of the new global model, over the validation rows of the round's participants, if there are any."""
         if not self._door.has(Phase.VALIDATION):
             return None
         state.put_into(self._model)
         takes_part = self._door.client in self._door.participants
-        own = self._hooks.validate() if self._hooks.validate and takes_part else {}
-        statistics = {name: own.get(name, 0) * _SCALE for name in _SUMS}
-        if not all(abs(value) < LARGEST for value in statistics.values()):
-            statistics = {name: float(name == "broken") for name in _SUMS}
+        own = self._hooks.validate() if self._hooks.validate and takes_part else Tally()
         try:
-            sums = self._door.sum(Phase.VALIDATION, Values(Origin.ROWS, statistics)).totals
+            pooled = pool(self._door, own, self._hooks.own_metrics)
         except GivenUpError:
-            sums = {name: np.zeros(1) for name in _SUMS}
-        totals = {name: total.item() / _SCALE for name, total in sums.items()}
-        scores = {name: totals[part] / totals[count] for name, (part, count) in _MEANS.items() if totals[count]}
-        if totals["broken"]:
-            self._note_broken(state)
-        elif not scores:
+            pooled = Pooled({"rows": 0})
+        if not pooled.scores:
+            self._note_unscored(state, "a site's validation loss", "not finite, or beyond 1e25 in all")
+        elif not pooled.scores["rows"]:
             logger.warning("round %d has no validation score, since a site was missing", state.round)
         else:
             if self._settings.needs_validation:
-                self._compare(state, scores)
-            return {"rows": totals["rows"], **scores}
+                self._compare(state, pooled.scores)
+            return pooled
         return None
 
     def restore_best(self, state: ClientState) -> None:
@@ -73,13 +68,15 @@ class Validator:
             self._model.load(self._model.names("local"), reader([state.format_state.own["best/local"]]))
 
     def _compare(self, state: ClientState, scores: Scores) -> None:
-        settings = self._settings
-        if settings.metric not in scores:
-            raise ConfigError(f"metric_for_best_model is {settings.metric}, and this model gives {', '.join(scores)}")
-        score, (best, best_round) = (
-            METRICS[settings.metric] * scores[settings.metric],
-            state.format_state.shared["best/standing"],
-        )
+        settings, own_metrics = self._settings, self._hooks.own_metrics
+        if (metric := settings.metric) not in scores:
+            cause = (
+                "not finite" if metric in own_metrics else "undefined, as when no label counts or one class is missing"
+            )
+            self._note_unscored(state, f"the validation {metric}", cause)
+            return
+        sign = METRICS.get(metric) or (-1 if own_metrics[metric].greater_is_better else 1)
+        score, (best, best_round) = sign * scores[metric], state.format_state.shared["best/standing"]
         if score < best or not best_round:
             best_round = state.round
             state.format_state |= FormatState({"best/standing": np.array([score, best_round])})
@@ -88,15 +85,15 @@ class Validator:
         scores["best_round"] = float(best_round)
         self._stop_if_due(state)
 
-    def _note_broken(self, state: ClientState) -> None:
-        fault = f"a site's validation loss of round {state.round} is not finite, or beyond 1e25 in all"
+    def _note_unscored(self, state: ClientState, what: str, cause: str) -> None:
+        fault = f"{what} of round {state.round} is {cause}"
         if not self._settings.needs_validation:
             logger.warning("%s, so there is no score", fault)
         elif state.format_state.shared["best/standing"][1]:
             logger.warning("%s, so it counts as no better", fault)
             self._stop_if_due(state)
         else:
-            raise TrainingDataError(f"{fault}, so no model can be the best: look for NaN in the validation rows")
+            raise TrainingDataError(f"{fault}, so no model can be the best: look at the validation rows")
 
     def _stop_if_due(self, state: ClientState) -> None:
         best_round = state.format_state.shared["best/standing"][1]

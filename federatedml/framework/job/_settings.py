@@ -14,7 +14,8 @@ from federatedml.secureprotol.span import MAX_CLIENTS
 
 STOCK_AGGREGATORS = ("secure_aggregate", "plaintext")
 _PAPER_WARMUP = (80.0, 40.0, 20.0)
-METRICS = {"loss": 1, "accuracy": -1, "mse": 1}  # each with the sign that makes lower better
+METRICS = {"loss": 1, "accuracy": -1, "mse": 1, "auc": -1, "ks": -1}  # each with the sign that makes lower better
+MOST_OWN_METRICS = 16
 _MOST = {"epsilon": 1000, "delta": 0.1, "clip": 1e6}
 LONGEST_TIMEOUT = 30 * 24 * 3600
 _LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
@@ -130,6 +131,7 @@ class Settings:
     step_rows: int | None = None  # what a step expects to draw, if the noise could be distributed
     keeps_best: bool = False  # load_best_model_at_end
     metric: str = "loss"  # by which a model is the best
+    own_metrics: tuple[str, ...] = ()  # their names
     fitted_layers: int = 0  # that take two sums each before round 1
 
     @classmethod

@@ -7,13 +7,13 @@ from typing import Any
 
 from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError, FormatError
-from federatedml.framework.job._settings import METRICS, Settings
+from federatedml.framework.job._settings import METRICS, MOST_OWN_METRICS, Settings
 from federatedml.secureprotol.span import MAX_ROUND
 
 MAX_TENSORS = 100_000
 MAX_VALUES = 2**34
 MAX_FITTED_LAYERS = 15
-_DERIVED = ("step_rows", "keeps_best", "metric", "fitted_layers")
+_DERIVED = ("step_rows", "keeps_best", "metric", "own_metrics", "fitted_layers")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Terms:
         try:
             scheme, args, rounds, listed, resumes_after, *rest = json.loads(text)
             derived = dict(zip(_DERIVED, rest, strict=True))
+            own_metrics = derived["own_metrics"] = tuple(map(str, derived["own_metrics"]))
             tensors = tuple(Tensor(name, tuple(shape), dtype, kind) for name, shape, dtype, kind in listed)
         except (ValueError, TypeError, RecursionError):
             raise FormatError("a client's terms are damaged") from None
@@ -43,7 +44,8 @@ class Terms:
             and (resumes_after is None or _is_count(resumes_after, rounds - 1))
             and _is_count(derived["step_rows"] or 0, MAX_VALUES)
             and _is_count(derived["fitted_layers"], MAX_FITTED_LAYERS)
-            and str(derived["metric"]) in METRICS
+            and len(own_metrics) <= MOST_OWN_METRICS
+            and derived["metric"] in (*METRICS, *own_metrics)
             and len(tensors) <= MAX_TENSORS
             and all(map(_is_tensor, tensors))
             and sum(tensor.size for tensor in tensors if tensor.kind != "frozen") <= MAX_VALUES
@@ -80,6 +82,8 @@ def require_same_settings(settings: Settings, name: str, other: Settings, other_
         )
     if (settings.keeps_best, settings.metric) != (other.keeps_best, other.metric):
         raise ConfigError(f"{other_name} and {name} differ in load_best_model_at_end or metric_for_best_model")
+    if settings.own_metrics != other.own_metrics:
+        raise ConfigError(f"{other_name} and {name} differ in their metrics: give all the same, with rows or without")
     mine, theirs = ({"aggregator": each.scheme, **each.shared_args()} for each in (settings, other))
     for key in {**mine, **theirs}:
         if mine.get(key) != theirs.get(key):

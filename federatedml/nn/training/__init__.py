@@ -10,5 +10,4 @@ from federatedml.nn.training._arguments import (
 )
 from federatedml.nn.training._client import SecureTraining
 from federatedml.nn.training._linked import Linked, tell_of_failure
-from federatedml.nn.training._rows import binary_cut
 from federatedml.nn.training._steps import NO_ROWS

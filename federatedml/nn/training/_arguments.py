@@ -10,22 +10,32 @@ from fate.ml.nn.homo.fedavg import FedAVGArguments
 from federatedml.checks import choice, whole
 from federatedml.errors import ConfigError
 from federatedml.framework.job import METRICS, Schedule, Settings, check_schedule, parse_aggregator
+from federatedml.nn.validation import metric_names
 
 
 @dataclass
 class SecureFedArguments(FedAVGArguments):  # type: ignore[misc]
-    """`aggregator` takes flashe, paillier, fv, ckks, plain or one of FATE's own names."""
+    """`aggregator` takes flashe, paillier, fv, ckks, plain or one of FATE's own names.
+
+    `metrics` are the user's own, by name, which validation pools over all sites. docs/training.md shows one.
+    """
 
     aggregator: str = "flashe"
     aggregator_args: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        metric_names(self.metrics)
         settings_of(self)
 
 
 def schedule_of(fed_args: FedAVGArguments, arguments: Any, steps_per_epoch: int) -> Schedule:
     length = arguments.num_train_epochs, arguments.max_steps
     return Schedule.of(fed_args.aggregate_strategy, fed_args.aggregate_freq, steps_per_epoch, *length)
+
+
+def metrics_of(fed_args: FedAVGArguments) -> Mapping[str, Any]:
+    return getattr(fed_args, "metrics", {})
 
 
 def rows_a_step(arguments: Any) -> int:
@@ -35,11 +45,15 @@ def rows_a_step(arguments: Any) -> int:
 def as_trained(settings: Settings, fed_args: FedAVGArguments, arguments: Any) -> Settings:
     """With what follows from the training arguments."""
     settings = settings.with_rounds(fed_args.aggregate_strategy, fed_args.aggregate_freq, rows_a_step(arguments))
-    settings = replace(settings, keeps_best=bool(arguments.load_best_model_at_end))
+    settings = replace(
+        settings, keeps_best=bool(arguments.load_best_model_at_end), own_metrics=metric_names(metrics_of(fed_args))
+    )
     if not settings.needs_validation:
         return settings
     metric = (arguments.metric_for_best_model or "loss").removeprefix("eval_")
-    return replace(settings, metric=choice("across sites, metric_for_best_model", metric, METRICS))
+    return replace(
+        settings, metric=choice("across sites, metric_for_best_model", metric, [*METRICS, *settings.own_metrics])
+    )
 
 
 def validate_every(settings: Settings, arguments: Any, schedule: Schedule) -> int:

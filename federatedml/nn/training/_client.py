@@ -18,7 +18,7 @@ from federatedml.nn.checkpoints import allowing_numpy, find_checkpoint, is_lean,
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import forget_ledger
 from federatedml.nn.ranks import Ranks
-from federatedml.nn.training._arguments import rows_a_step, settings_of
+from federatedml.nn.training._arguments import metrics_of, rows_a_step, settings_of
 from federatedml.nn.training._linked import Linked
 from federatedml.nn.training._rounds import RoundCallback
 from federatedml.nn.training._rows import fit_layers, hooks_of, layers_in
@@ -39,6 +39,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     It goes before any trainer that derives from transformers' `Trainer` and FATE's `HomoTrainerMixin`.
     """
 
+    task_type: str | None = None  # as in a runner's conf, for validation under a loss that does not tell
     _ranks = Ranks()
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
@@ -74,7 +75,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         rounds, samples = run.schedule.rounds, len(self.train_dataset)
         ctx, link = (self._run_ctx, self._link) if self._ranks.is_first else (ctx, None)
         model = TorchModel(self.model, run.settings.local_tensors)
-        hooks, fitted_layers = hooks_of(self, model, run)
+        hooks, fitted_layers = hooks_of(self, model, run, metrics_of(fed_args))
         settings = replace(run.settings, fitted_layers=0 if run.resume else fitted_layers)
         aggregator = AggregatorClient(
             ctx, link, self._ranks, settings, rounds, model, samples, run.site, run.resume, hooks

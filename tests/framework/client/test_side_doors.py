@@ -11,7 +11,7 @@ from federatedml.framework.wire import Contribution, Piece, Total, Weights, deco
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import dies
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import federate, gaussian, step_of
+from tests.framework.memory import federate, gaussian, scored, step_of
 
 VICTIM = 0
 forging = pytest.mark.parametrize("is_forged", [False, True], ids=["one model", "a forged model"])
@@ -24,7 +24,7 @@ def test_a_forged_model_for_all_but_one_keeps_the_validation_sum_closed(is_forge
             return coalition.shifted(receiver, message, 1000)
         return None
 
-    coalition, validate = Coalition(monkeypatch, cheat), dict.fromkeys(range(4), lambda model: {"rows": 9, "loss": 1})
+    coalition, validate = Coalition(monkeypatch, cheat), dict.fromkeys(range(4), lambda model: scored(9, 1))
     federate(4, 1, intercept=coalition, pairwise=True, validate=validate, check=False)
     assert coalition.opens(Stream.VALIDATION, 1) is not is_forged
 

@@ -18,7 +18,7 @@ from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import Stream
 from federatedml.secureprotol.transport import RunKey
 from tests.encoding.top import places
-from tests.framework.memory import LOST, SIZE, _this, federate, step_of
+from tests.framework.memory import LOST, SIZE, _this, federate, scored, step_of
 
 
 def values_of(message):
@@ -233,7 +233,7 @@ def test_the_arbiter_cannot_make_validations_rarer(every):
     def thin_out(sender, receiver, message):
         return replace(message, validate_every=every) if isinstance(message, Roster) else None
 
-    run = federate(validate={1: lambda model: {"rows": 1, "loss": 1}}, intercept=thin_out, check=False)
+    run = federate(validate={1: lambda model: scored(1, 1)}, intercept=thin_out, check=False)
     assert "fewer validations" in str(run.errors[1])
 
 

@@ -11,7 +11,7 @@ from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Contribution, decode
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
-from tests.framework.memory import TENSORS, federate
+from tests.framework.memory import TENSORS, federate, scored
 
 WITH_BUFFER = [*TENSORS, Tensor("stat", (2,), kind="buffer")]
 DROPOUTS = [{"min_clients": 4}, {"min_clients": 4, "pairwise": True}]
@@ -22,7 +22,7 @@ def count_rounds(model, client, round_index):
 
 
 def best_at(round_index, rows):
-    return lambda model: {"rows": rows, "loss": rows * abs(model.buffers["stat"][0] - round_index)}
+    return lambda model: scored(rows, abs(model.buffers["stat"][0] - round_index))
 
 
 def judged(rounds=12, best=3, **args):
@@ -72,7 +72,7 @@ def test_one_clients_wish_stops_all_and_the_arbiter_cannot_tell_whose(args):
 
 
 def scoring(losses, **args):
-    validate = {1: lambda model: {"rows": 1000, "loss": 1000 * losses[int(model.buffers["stat"][0]) - 1]}}
+    validate = {1: lambda model: scored(1000, losses[int(model.buffers["stat"][0]) - 1])}
     return federate(3, len(losses), tensors=WITH_BUFFER, train=count_rounds, validate=validate, **args)
 
 
