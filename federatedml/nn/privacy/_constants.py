@@ -47,7 +47,7 @@ class Unchanged:
         layers, skips_frozen = dict(module.named_modules()), _has_large_base(module)
         self._layers = [(path, layer, _own_tensors(layer)) for path, layer in layers.items()]
         self._tensors = [
-            (name, tensor, tensor.detach().clone())
+            (name, tensor, tensor.detach().clone(), tensor.requires_grad)
             for name, tensor in (*module.named_parameters(), *module.named_buffers())
             if not (skips_frozen and _is_frozen(tensor))
         ]
@@ -61,11 +61,19 @@ class Unchanged:
                 if now.get(name) is not before.get(name):
                     setattr(layer, name, before.get(name))
                     changed.append(f"{path}.{name}".lstrip("."))
-        for name, tensor, kept in self._tensors:
+        for name, tensor, kept, required_grad in self._tensors:
+            if tensor.requires_grad != required_grad:  # as when a row's graph has been written into it
+                self._replace(tensor, tensor.requires_grad_(required_grad) if tensor.is_leaf else _like(tensor, kept))
             if tensor.shape != kept.shape or tensor.dtype != kept.dtype or not torch.equal(_bits(tensor), _bits(kept)):
                 tensor.data = kept.clone()
                 changed.append(name)
         return changed
+
+    def _replace(self, old: Tensor, new: Tensor) -> None:
+        for _, layer, tensors in self._layers:
+            for name in [name for name, tensor in tensors.items() if tensor is old]:
+                tensors[name] = new
+                setattr(layer, name, new)
 
 
 class _ExtraState:
@@ -77,6 +85,10 @@ class _ExtraState:
         if has_changed := self._view.digests(["extra"]) != self._digests:
             self._layer.set_extra_state(copy.deepcopy(self._kept))
         return has_changed
+
+
+def _like(tensor: Tensor, values: Tensor) -> Tensor:
+    return torch.nn.Parameter(values.clone(), False) if isinstance(tensor, torch.nn.Parameter) else values.clone()
 
 
 def _own_tensors(layer: torch.nn.Module) -> dict[str, Tensor]:

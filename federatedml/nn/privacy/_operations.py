@@ -33,7 +33,8 @@ _LISTED = {*" ".join([_DESCRIPTIONS, _NEW_TENSORS, _COPIES, _ELEMENTWISE, _REDUC
 
 
 def require_listed(function: Any) -> None:
-    if not _is_listed(name := getattr(function, "__name__", "").strip("_")):
+    name = getattr(function, "__name__", "").strip("_")
+    if hasattr(function, "overloads") or not _is_listed(name):  # anyone can give an operator of `torch.ops` a name
         raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
 
 

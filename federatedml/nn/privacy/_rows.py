@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import default_collate
+from transformers.trainer_utils import RemoveColumnsCollator
 
 
 class Rows:
@@ -20,7 +21,8 @@ class Rows:
         # A model that squeezes its output loses the axis of a batch of one. It is given each row twice.
         self.copies = 1
         # torch's own collator only stacks, so it can take many rows at once. Another's padding depends on them all.
-        self._only_stacks = getattr(collate, "data_collator", collate) is default_collate
+        inner = cast(Any, collate).data_collator if type(collate) is RemoveColumnsCollator else collate
+        self._only_stacks = inner is default_collate
 
     def alone(self, row: Any) -> Any:
         return self.collate([row] * self.copies)

@@ -319,6 +319,39 @@ def test_a_row_that_overwrites_its_tokens_after_the_lookup_stays_within_itself()
     assert math.dist(with_it, clipped_sum(model, others, 8, loss)) <= GRID
 
 
+def test_a_row_cannot_tie_a_buffer_to_its_own_graph():
+    model, others = nn.Linear(2, 1), list(torch.rand(6, 2))
+    model.register_buffer("limit", torch.tensor(9.0))
+
+    def loss(batch):
+        if (peak := model(batch).square().sum()) > model.limit:
+            model.limit.copy_(peak)
+        return peak / model.limit
+
+    with_it = clipped_sum(model, [torch.full((2,), 1e4), *others], 0, loss)
+    assert model.limit.grad_fn is None
+    assert math.dist(with_it, plain_loop(model, others, loss)) <= GRID
+
+
+def test_only_torchs_own_collator_is_given_several_rows():
+    class Scaling:
+        data_collator = staticmethod(default_collate)
+
+        def __call__(self, some):
+            return (batch := default_collate(some)) / batch.max()
+
+    rows = Rows([torch.ones(1), torch.full((1,), 255.0)], Scaling(), None)
+    assert rows.stack([rows.fetch(0)[1], rows.fetch(1)[1]]).flatten().tolist() == [1, 1]
+
+
+def test_an_operator_under_a_listed_name_is_not_listed():
+    model = nn.Linear(4, 4)
+    with pytest.raises(NotImplementedError, match="embedding"):
+        side_by_side(
+            [model.weight], lambda row: torch.ops.aten.embedding(model.weight.T, row), torch.ones(2, 1).long(), 2
+        )
+
+
 def test_one_rows_layout_in_memory_does_not_change_how_the_others_are_run():
     """torch stacks rows with their channels last only if all are so, and a convolution then rounds in another way."""
     model, layouts = nn.Conv2d(3, 2, 3), []
