@@ -27,6 +27,10 @@ class TorchModel:
         self._module = module
         entries = entries_of(module)
         self._known = set(entries)
+        first_names = {id(entry): name for name, entry in reversed(entries.items()) if isinstance(entry, torch.Tensor)}
+        self._tied_to = {
+            name: first for name, entry in entries.items() if (first := first_names.get(id(entry), name)) != name
+        }
         saved = set(map(id, module.state_dict(keep_vars=True).values()))
         self.is_saved_whole = all(id(parameter) in saved for parameter in module.parameters())
         self._all = describe(entries, local_patterns)
@@ -107,7 +111,13 @@ class TorchModel:
         specs = (spec for kind in kinds for spec in self._of_kind[kind] if names is None or spec.name in names)
         digests = {spec.name: digest_entry(spec.name, entry) for spec, entry in self._live(specs)}
         if "late" in kinds:
-            late = {name: entry for name, entry in entries_of(self._module).items() if name not in self._known}
+            entries, local = entries_of(self._module), self.names("local")
+            apart = {
+                name
+                for name, first in self._tied_to.items()
+                if entries.get(name) is not entries.get(first) and first not in local
+            }
+            late = {name: entry for name, entry in entries.items() if name not in self._known or name in apart}
             digests[", ".join(late) or _LATE] = digest_entry(_LATE, late)
         return digests
 

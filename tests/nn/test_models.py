@@ -159,3 +159,16 @@ def test_exact_buffers_add_under_a_tenth_to_resnet_20s_upload():
 def test_ragged_predictions_of_a_language_model_go_to_fate_as_they_are():
     ragged, how = [np.zeros(2), np.zeros(3)], {"dataframe_format": "dist_df", "task_type": "causal_lm"}
     assert SecureRunner(task_type="causal_lm").get_nn_output_dataframe(None, ragged, **how) is None
+
+
+def test_tied_entries_that_come_apart_are_compared():
+    def digests(high):
+        module, zeros = torch.nn.Linear(1, 1), torch.zeros(2)
+        module.register_buffer("low", zeros)
+        module.register_buffer("high", zeros)
+        model = TorchModel(module)
+        module.high = torch.full((2,), high)
+        return model.digests(["buffer", "late"])
+
+    assert digests(1.0) == digests(1.0)
+    assert digests(1.0)["high"] != digests(2.0)["high"]
