@@ -14,7 +14,8 @@ from federatedml.checks import library
 from federatedml.deploy.simulator import Simulation, Simulator
 from federatedml.nn.conf import RunnerConf
 from federatedml.workloads.examples import Split, example
-from federatedml.workloads.workload import Workload, item, score, sequence
+from federatedml.workloads.held_out import score
+from federatedml.workloads.workload import Workload, item, sequence
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.1}
 _BATCH, STEPS = 2048, 1172  # 40 epochs of 60,000 rows

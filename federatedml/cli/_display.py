@@ -20,7 +20,7 @@ def console() -> Console:
 
 def show_run(simulator: "Simulator") -> None:
     from federatedml.deploy.job import job_file_in
-    from federatedml.reports import privacy_text, write_run_page
+    from federatedml.reports import privacy_text, validation_text, write_run_page
 
     screen, plan, simulation = console(), simulator.plan, simulator.simulation
     size = f"{plan.coding.layout.size:,} parameters, {plan.clients} clients, {plan.rounds} rounds"
@@ -67,11 +67,13 @@ def show_run(simulator: "Simulator") -> None:
     own = ", but for local_tensors. One client's is scored and saved" if plan.settings.local_tensors else ""
     for name, value in {
         "Held-out": _score(report) or "not scored, as there are no --test rows",
+        **({"Validation": validation_text(report["validation"])} if "validation" in report else {}),
         "Traffic": f"{size_text(up)} up and {size_text(down)} down for each client",
         "Upload": f"{per_parameter:.2f} bytes a parameter in each round",
         "Encryption": f"{report['encryption_share']:.2%} of a client's time",
         **({"Privacy": privacy_text(report["privacy"])} if "privacy" in report else {}),
         "Collusion": f"pairwise masks are {'on' if plan.protection.pairwise else 'off'}",
+        **({"Logistic": "the coefficients are in the report"} if "coefficients" in report else {}),
         "Link": report["link"],
         "Models": f"bit-identical on {len(report['model_sha256'])} of {plan.clients} clients{own}",
         "Saved": f"report.json, report.html, {job_file_in(out).name} and pytorch_model.bin in {out}",
@@ -82,7 +84,7 @@ def show_run(simulator: "Simulator") -> None:
 def _score(scores: dict[str, Any]) -> str:
     if "rmse" in scores:
         return f"rmse {scores['rmse']:.4g}"
-    return "" if scores["accuracy"] is None else f"accuracy {scores['accuracy']:.4f}"
+    return "  ".join(f"{name} {scores[name]:.4f}" for name in ("accuracy", "auc", "ks") if scores.get(name) is not None)
 
 
 def _round_line(row: dict[str, Any], clients: int) -> str:
@@ -91,6 +93,7 @@ def _round_line(row: dict[str, Any], clients: int) -> str:
         f"round {row['round']:>3}",
         f"loss {row['loss']:.4f}" if row["epsilon"] is None else f"epsilon {row['epsilon']:.3f}",
         _score(row),
+        f"all sites' auc {row['validation']['auc']:.4f}" if "auc" in (row["validation"] or {}) else "",
         f"up {size_text(row['bytes_up'])}",
         f"crypto {1000 * (row['encrypt_s'] + row['decrypt_s']):.1f} ms",
         f"clipped {row['clipped']:.2%}" if row["clipped"] else "",

@@ -7,6 +7,7 @@ import click
 
 from federatedml import FlasheError, __version__
 from federatedml.cli._measure import bench, reproduce
+from federatedml.cli._predict import predict
 from federatedml.cli._simulate import simulate
 from federatedml.cli._sites import check, flow, keygen
 
@@ -39,7 +40,7 @@ def _version(ctx: click.Context, parameter: click.Parameter, wanted: bool) -> No
 
 @click.group(
     cls=_Group,
-    commands=[simulate, check, flow, keygen, bench, reproduce],
+    commands=[simulate, predict, check, flow, keygen, bench, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _PATH = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
 _TASKS = ("classification", "regression")
+_MODELS = ("mlp", "logistic")
 _TAKE_MANY = ("--data", "--set", "--drop")
 
 
@@ -34,7 +35,7 @@ class _Command(click.Command):
 @click.option("--example", metavar="NAME", help="digits (the default), mlp, cnn, resnet20 or gru.")
 @click.option("--scheme", metavar="NAME", help="flashe (the default), paillier, fv, ckks or plain.")
 @click.option("--clients", type=click.IntRange(2, 1024), help="Default: 5 for digits, 10 for the others.")
-@click.option("--rounds", type=_COUNT, help="Default: 20, or the job's own.")
+@click.option("--rounds", type=_COUNT, help="Default: 20, 60 for logistic, or the job's own.")
 @click.option("--every-step", is_flag=True, help="A round follows each step, as distributed noise needs.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), help="Seeds the split and the training, never a key.")
 @click.option("--set", "pairs", multiple=True, metavar="KEY=VALUE ...", help="Keys of aggregator_args, such as bits=8.")
@@ -43,6 +44,7 @@ class _Command(click.Command):
 @click.option("--test", type=_PATH, metavar="T.csv", help="Held-out rows for --data.")
 @click.option("--label", default="y", show_default=True, metavar="COLUMN", help="The column of --data to predict.")
 @click.option("--task", type=click.Choice(_TASKS), help="What the label is. Default: judged by its values.")
+@click.option("--model", type=click.Choice(_MODELS), help="What to train on --data. Default: mlp.")
 @click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode. Default: cp1252.")
 @click.option("--job", type=_PATH, metavar="JOB.yaml", help="Run this Flow job's runner conf on --data.")
 @click.option("--data-dir", type=_PATH, metavar="DIR", help="An example's data: CIFAR-10, FEMNIST, IDX or Shakespeare.")
@@ -97,11 +99,13 @@ def _drop(text: str) -> tuple[int, int]:
 
 def _refuse_mixed(options: dict[str, Any]) -> None:
     files = len(options["data"])
-    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding", "task"):
+    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding", "task", "model"):
         if options[name]:
             raise ConfigError(f"--{name.replace('_', '-')} {'does not go with' if files else 'needs'} --data")
     if options["task"] and options["job"]:
         raise ConfigError("--task does not go with --job, whose task_type decides")
+    if options["model"] and options["job"]:
+        raise ConfigError("--model does not go with --job, whose model_conf decides")
     if files == 1 or (files and options["clients"] not in (None, files)):
         raise ConfigError(f"--data takes one file for each of two or more clients, and was given {files}")
 
@@ -135,7 +139,7 @@ def _workload(options: dict[str, Any], task: "Task | None", is_private: bool) ->
     if not options["data"]:
         split = Split(options["clients"], options["samples"], non_iid=options["non_iid"], seed=seed)
         return example(options["example"] or "digits", options["data_dir"], split)
-    files = Files(options["data"], options["test"], options["label"], options["encoding"], options["task"])
+    files = Files(*(options[name] for name in ("data", "test", "label", "encoding", "task", "model")))
     conf = task.parameters[task.parties.clients[0]]["runner_conf"] if task else None
     workload = (
         loaded_by_job(conf, files.train, files.test)

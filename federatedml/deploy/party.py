@@ -15,7 +15,8 @@ from federatedml.framework.job import Site
 from federatedml.framework.wire import Channel, Engine
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
 from federatedml.nn.runner import SecureRunner
-from federatedml.workloads.workload import Conf, score
+from federatedml.workloads.held_out import score
+from federatedml.workloads.workload import Conf
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,8 @@ def run_client(
             record = aggregator.last_round
             if client in record.participants:
                 scorer = client == record.participants[0]
-                emit(
-                    {**asdict(record), **score(self.model, test if scorer else None, runner.task_type, self.loss_func)}
-                )
+                held_out = score(self.model, test if scorer else None, runner.task_type, self.loss_func)
+                emit({**held_out, **asdict(record)})  # the curve is the validation's
 
     class Runner(SecureRunner):
         _client_class = Trainer

@@ -19,16 +19,19 @@ from federatedml.deploy.job import job_file_in, write_job
 from federatedml.deploy.links import Network
 from federatedml.deploy.party import Notice, run_arbiter, run_client
 from federatedml.deploy.processes import Emit, Federation, local_parties
+from federatedml.deploy.saved_model import MODEL_FILE
 from federatedml.errors import ConfigError, FlasheError
 from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings, Site, Terms
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import refuse_uncovered
 from federatedml.secureprotol.identity import Identity
-from federatedml.workloads.workload import Conf, Workload, sample, score, split_off_validation
+from federatedml.tables import Recipe
+from federatedml.workloads.held_out import score
+from federatedml.workloads.logistic import coefficients
+from federatedml.workloads.workload import Conf, Workload, sample, split_off_validation
 
 REPORT_VERSION = 1
-_MODEL_FILE = "pytorch_model.bin"
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Simulator:
             try:
                 digests = federation.run(lambda *party: self._main(site, Path(scratch), *party), on_event)
             except FlasheError:
-                if saved := sorted(Path(scratch).glob(f"*/{_MODEL_FILE}")):
+                if saved := sorted(Path(scratch).glob(f"*/{MODEL_FILE}")):
                     shutil.copyfile(saved[0], out / "last_good_model.bin")
                 raise
             del digests[ARBITER]
@@ -111,7 +114,7 @@ class Simulator:
                 raise FlasheError(
                     "the clients ended with different models: does this one change its own frozen tensors?"
                 )
-            shutil.copyfile(Path(scratch, str(min(digests)), _MODEL_FILE), out / _MODEL_FILE)
+            shutil.copyfile(Path(scratch, str(min(digests)), MODEL_FILE), out / MODEL_FILE)
         report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
         (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
         write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation), plan.settings.needs_validation)
@@ -160,8 +163,26 @@ class Simulator:
             "model_sha256": {str(client): digests[client] for client in sorted(digests)},
             "inputs": simulation.workload.inputs,
             **({"privacy": self._privacy(rows)} if plan.settings.privacy else {}),
-            "rounds": rows,
+            **self._validation(rows),
+            **self._coefficients(),
+            "rounds": [{key: value for key, value in row.items() if key != "roc"} for row in rows],
         }
+
+    def _validation(self, rows: list[Conf]) -> Conf:
+        """Over all sites, for the model that was saved."""
+        scored = {row["round"]: row for row in rows if row["validation"]}
+        if not scored:
+            return {}
+        last = scored[max(scored)]
+        kept = scored.get(last["validation"].get("best_round"), last) if self.plan.settings.keeps_best else last
+        return {"validation": {**kept["validation"], "round": kept["round"], "roc": kept["roc"]}}
+
+    def _coefficients(self) -> Conf:
+        inputs = self.simulation.workload.inputs
+        if not inputs or self._task_type not in ("binary", "multi"):
+            return {}
+        found = coefficients(self._model, (recipe := Recipe.of(inputs)).feature_names, recipe.class_names)
+        return {"coefficients": found} if found else {}
 
 
 def _pinned_site(plan: Plan, scratch: Path) -> Site:

@@ -2,9 +2,8 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
 from fate.arch.dataframe import DataFrame
 from fate.components.components.nn.nn_runner import load_model_dict_from_path, loader_load_from_conf
@@ -16,15 +15,12 @@ from federatedml.nn.checkpoints import is_lean, load_lean, loading_into
 from federatedml.nn.conf import RunnerConf, checking
 from federatedml.nn.privacy import inherit_ledger
 from federatedml.nn.ranks import is_first_process
+from federatedml.nn.scoring import ScoringRunner
 from federatedml.nn.training import NO_ROWS, tell_of_failure
-
-if TYPE_CHECKING:
-    from fate.components.components.nn.runner.homo_default_runner import DefaultRunner
-else:
-    DefaultRunner = object
+from federatedml.tables import load_columns, save_columns
 
 
-class Securing(DefaultRunner):  # type: ignore[misc]
+class Securing(ScoringRunner):
     """Goes before a subclass of `DefaultRunner`. It takes that one's conf, and our aggregators in `fed_args_conf`."""
 
     _stock_class: type
@@ -96,21 +92,14 @@ class Securing(DefaultRunner):  # type: ignore[misc]
         try:
             if self.is_client() and not self.local_mode:
                 Site.find().permit(self._conf.settings)  # before any row is read
+            self._columns = None if saved_model_path is None else load_columns(Path(saved_model_path))
             super().train(train_data, validate_data, output_dir, saved_model_path)
         except Exception as error:
             if self._conf.settings is not None and self.is_client() and not self.local_mode and is_first_process():
                 self._salvage(error, output_dir)
             raise
-
-    def get_nn_output_dataframe(self, ctx: Any, predictions: Any, *args: Any, **kwargs: Any) -> Any:
-        """FATE takes the classes from a client's own labels, and fails if that client lacks one."""
-        if not is_first_process():
-            return None
-        if self.task_type in ("binary", "multi"):
-            count = 2 if self.task_type == "binary" else np.shape(predictions)[-1]
-            if len(kwargs.get("classes") or ()) != count:
-                kwargs["classes"] = list(range(count))
-        return super().get_nn_output_dataframe(ctx, predictions, *args, **kwargs)
+        if self._columns and output_dir is not None and is_first_process():
+            save_columns(Path(output_dir), self._columns)
 
     def _own_arguments(self) -> dict[str, Any]:
         """Those that this kind of trainer takes beside the common ones."""

@@ -2,4 +2,4 @@
 
 from federatedml.reports._figures import lines, points, stacked_bars
 from federatedml.reports._page import Page, Table
-from federatedml.reports._run_page import PHASES, curve, privacy_text, write_run_page
+from federatedml.reports._run_page import PHASES, curve, privacy_text, validation_text, write_run_page

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.errors import DataError
-from federatedml.workloads._csv import read_table
+from federatedml.tables import numeric_columns, read_table
 from federatedml.workloads._models import VOCABULARY
-from federatedml.workloads._numbers import numeric_columns
 from federatedml.workloads.workload import Rows
 
 _COLUMNS = [f"x{place}" for place in range(1, 82)]

@@ -117,17 +117,21 @@ def mlp(inputs: int, hidden: int, outputs: int) -> Conf:
     return sequence(*layers(inputs, hidden, outputs))
 
 
-def adam_conf(model: Conf, rate: float, batch_size: int, task_type: str = "multi") -> Conf:
-    losses = {
+def loss_for(task_type: str) -> Conf:
+    return {
+        "binary": item("torch.nn", "BCELoss"),
         "multi": item("torch.nn", "CrossEntropyLoss"),
         "causal_lm": item("torch.nn", "CrossEntropyLoss", ignore_index=0),
         "regression": item("torch.nn", "MSELoss"),
-    }
+    }[task_type]
+
+
+def adam_conf(model: Conf, rate: float, batch_size: int, task_type: str = "multi") -> Conf:
     return {
         "task_type": task_type,
         "model_conf": model,
         "optimizer_conf": item("torch.optim", "Adam", lr=rate),
-        "loss_conf": losses[task_type],
+        "loss_conf": loss_for(task_type),
         "training_args_conf": {"per_device_train_batch_size": batch_size},
     }
 
@@ -144,30 +148,3 @@ def deal(rows: Rows, clients: int, rng: np.random.Generator, non_iid: bool = Fal
             places = clients + np.flatnonzero(labels[clients:] == label)  # everyone keeps a first row
             owners[places] = rng.choice(clients, len(places), p=rng.dirichlet([0.5] * clients))
     return [rows.take(order[owners == client]) for client in range(clients)]
-
-
-@torch.no_grad()
-def score(model: torch.nn.Module, test: Any, task_type: str, loss: Any = None) -> dict[str, float | None]:
-    """Accuracy on held-out rows, or for a regression their root mean square error."""
-    if test is None or task_type == "others":
-        return {"accuracy": None}
-    was_training, total, count = model.training, 0.0, 0
-    model.eval()
-    # With a generator of its own, the loader leaves training's random numbers alone.
-    for inputs, targets in torch.utils.data.DataLoader(test, batch_size=256, generator=torch.Generator()):
-        outputs = model(inputs)
-        if task_type == "regression":
-            marks = (outputs.reshape(targets.shape) - targets) ** 2
-        elif outputs.ndim == 1 or outputs.shape[1] == 1:
-            marks = (
-                outputs.flatten() > (0 if isinstance(loss, torch.nn.BCEWithLogitsLoss) else 0.5)
-            ) == targets.flatten()
-        else:
-            guesses = outputs.argmax(1)
-            marks = guesses == targets.reshape(guesses.shape)
-            marks = marks[targets != 0] if task_type == "causal_lm" else marks
-        total, count = total + float(marks.sum()), count + marks.numel()
-    model.train(was_training)
-    return (
-        {"accuracy": None, "rmse": (total / count) ** 0.5} if task_type == "regression" else {"accuracy": total / count}
-    )

@@ -17,7 +17,7 @@ from sklearn import datasets
 
 from federatedml.cli._main import main
 from federatedml.secureprotol.identity import Identity
-from federatedml.workloads.workload import score
+from federatedml.workloads.held_out import score
 from tests.release.files import fields, stored_json
 
 ROOT = Path(__file__).parents[2]
@@ -157,7 +157,7 @@ def test_the_job_file_that_it_wrote_gives_the_same_run_with_odd_categories_and_a
 
 def test_logits_are_cut_at_zero():
     rows = torch.utils.data.TensorDataset(torch.tensor([[0.2], [-0.2]]), torch.tensor([1.0, 0]))
-    assert score(torch.nn.Identity(), rows, "binary", torch.nn.BCEWithLogitsLoss()) == {"accuracy": 1}
+    assert score(torch.nn.Identity(), rows, "binary", torch.nn.BCEWithLogitsLoss())["accuracy"] == 1
 
 
 def test_it_says_what_it_took_the_label_for_and_task_overrides_that(tmp_path):

@@ -18,12 +18,13 @@ import requests
 import torch
 import yaml
 from fate_client.flow_sdk import FlowClient
-from sklearn.datasets import load_breast_cancer
+from sklearn.metrics import roc_auc_score, roc_curve
 
 from federatedml import ConfigError
 from federatedml.deploy.flow import LocalFlow
 from federatedml.workloads._images import FASHION_MNIST
 from tests.nn.privacy.test_traffic import spellings
+from tests.workloads.credit import NUMBERS, customers
 from tests.workloads.files import write_plays
 
 pytestmark = pytest.mark.extras
@@ -73,8 +74,8 @@ class Flow:
         assert self.wait(reply) == ends, self.log(reply["job_id"], level="ERROR")
         return reply["job_id"]
 
-    def metrics(self, job, role="guest", party_id="9999"):
-        query = {"job_id": job, "role": role, "party_id": party_id, "task_name": "nn"}
+    def metrics(self, job, role="guest", party_id="9999", task="nn"):
+        query = {"job_id": job, "role": role, "party_id": party_id, "task_name": task}
         return requests.get("http://127.0.0.1:9380/v2/output/metric/query", query, timeout=30).json()["data"]
 
     def summary(self, job):
@@ -236,9 +237,13 @@ def test_a_warm_start_resumes_from_its_checkpoint_under_a_new_key(flow):
 def test_prediction(flow, tmp_path):
     assert flow.wait(flow.client.data.upload(**json.loads((ROOT / "conf/upload/test.json").read_text()))) == "success"
     job = flow.run(conf("predict.yaml", flow.job))
-    flow.client.output.download_data(job, "guest", "9999", "nn", path=str(tmp_path))
-    [scores] = tmp_path.rglob("*.csv")
-    frame = pd.read_csv(scores)
+    frame = downloaded(flow, job, tmp_path / "data").set_index("id")
+    pd.read_csv(ROOT / "examples/data/test.csv").iloc[:, ::-1].to_csv(tmp_path / "reversed.csv", index=False)
+    flashe(
+        "predict", flow.model(flow.job, tmp_path / "model"), "--data", "reversed.csv", "--out", "out.csv", cwd=tmp_path
+    )
+    ours = pd.read_csv(tmp_path / "out.csv", dtype={"id": str})
+    np.testing.assert_allclose(frame["predict_score"][ours["id"]], ours["probability"], atol=1e-6)
     assert len(frame) == 109
     assert np.mean(frame["label"] == frame["predict_result"]) > 0.85
 
@@ -262,39 +267,68 @@ def test_every_conf_and_every_scheme_by_changing_one_line(flow, name, scheme, pa
     assert flow.losses(job)[-1] < flow.losses(job)[0]
 
 
+def flashe(*words, cwd):
+    subprocess.run([Path(sys.executable).with_name("flashe"), *words], cwd=cwd, timeout=300, check=True)
+
+
 @pytest.fixture(scope="module")
 def simulated(flow, tmp_path_factory):
     """The folder of a simulation on unscaled files with gaps, which are also bound in Flow."""
-    folder, cancer, rng = (
-        tmp_path_factory.mktemp("simulated"),
-        load_breast_cancer(as_frame=True),
-        np.random.default_rng(0),
-    )
-    frame = cancer.data.mask(rng.random(cancer.data.shape) < 0.05).assign(y=cancer.target)
-    for start, name in enumerate(["client_0", "client_1", "test"]):
-        frame[start::3].to_csv(folder / f"{name}.csv", index=False)
+    folder, rng = tmp_path_factory.mktemp("simulated"), np.random.default_rng(0)
+    for seed, name in enumerate(["test", "client_0", "client_1", "new"]):
+        frame = customers(600, seed).drop(columns="region")
+        frame[NUMBERS] = frame[NUMBERS].mask(rng.random((600, len(NUMBERS))) < 0.05)
+        (frame.iloc[:, -2::-1] if name == "new" else frame).to_csv(folder / f"{name}.csv", index=False)
         assert flow.client.table.bind_path("flashe", name, str(folder / f"{name}.csv"))["code"] == 0
-    words = "simulate --data client_0.csv client_1.csv --test test.csv --rounds 10 --out ."
-    subprocess.run([Path(sys.executable).with_name("flashe"), *words.split()], cwd=folder, timeout=300, check=True)
+    words = "simulate --data client_0.csv client_1.csv --test test.csv --rounds 5 --out ."
+    flashe(*words.split(), cwd=folder)
     return folder
 
 
 def scored(model_folder, simulated):
     """Loss and accuracy on the test file, in plain torch."""
     state, frame = torch.load(model_folder / "pytorch_model.bin"), pd.read_csv(simulated / "test.csv")
-    frame.columns = frame.columns.str.replace(" ", "_")
-    columns = json.loads((simulated / "report.json").read_text())["inputs"]["columns"]
-    inputs = ((torch.tensor(frame[columns].to_numpy()) - state["0.mean"]) / state["0.deviation"]).nan_to_num().float()
-    logits = (inputs @ state["1.weight"].T + state["1.bias"]).relu() @ state["3.weight"].T + state["3.bias"]
-    labels = torch.tensor(frame["y"])
-    return torch.nn.functional.cross_entropy(logits, labels).item(), (logits.argmax(1) == labels).float().mean().item()
+    inputs = ((torch.tensor(frame[sorted(NUMBERS)].to_numpy()) - state["0.mean"]) / state["0.deviation"]).nan_to_num()
+    hidden = (inputs.float() @ state["1.weight"].T + state["1.bias"]).relu()
+    logits, labels = (hidden @ state["3.weight"].T + state["3.bias"]).flatten(), torch.tensor(frame["y"]).float()
+    loss = torch.nn.functional.binary_cross_entropy_with_logits(logits, labels)
+    return loss.item(), ((logits > 0) == labels).float().mean().item()
 
 
-def test_the_job_file_that_the_simulator_wrote_ends_where_it_did(flow, simulated, tmp_path):
-    job = flow.run(yaml.safe_load((simulated / "job.yaml").read_text()))
+def downloaded(flow, job, folder):
+    flow.client.output.download_data(job, "guest", "9999", "nn", path=str(folder))
+    [scores] = folder.rglob("*.csv")
+    return pd.read_csv(scores, dtype={"id": str})
+
+
+def test_from_csv_files_through_training_and_fates_evaluation_to_scores_for_new_rows(flow, simulated, tmp_path):
+    document = yaml.safe_load((simulated / "job.yaml").read_text())
+    document["dag"]["tasks"]["evaluation"] = conf("train.yaml")["dag"]["tasks"]["evaluation"]
+    document["dag"]["tasks"]["evaluation"]["parameters"]["metrics"] = ["auc", "ks"]
+    job = flow.run(document)
     rehearsed = json.loads((simulated / "report.json").read_text())["accuracy"]
-    assert rehearsed > 0.93
-    assert scored(flow.model(job, tmp_path), simulated)[1] == pytest.approx(rehearsed, abs=0.02)
+    assert scored(flow.model(job, tmp_path / "unpacked"), simulated)[1] == pytest.approx(rehearsed, abs=0.02)
+
+    def by_command(model, name):
+        flashe("predict", model, "--data", f"{name}.csv", "--out", tmp_path / "scores.txt", cwd=simulated)
+        return pd.read_csv(tmp_path / "scores.txt", dtype={"id": str}).set_index("id")
+
+    flow.client.output.download_model(job, "guest", "9999", "nn", path=str(tmp_path / "model"))
+    labels, scores = pd.read_csv(simulated / "client_0.csv")["y"], by_command(tmp_path / "model", "client_0")
+    false, true, _ = roc_curve(labels, scores["probability"])
+    [evaluation] = flow.metrics(job, task="evaluation")
+    fates = {one["metric"]: one["val"] for one in evaluation["data"]["nn"]["train_set"]}
+    assert fates["auc"] == pytest.approx(roc_auc_score(labels, scores["probability"]), abs=1e-6)
+    assert fates["ks"] == pytest.approx(max(true - false), abs=0.02)  # FATE tries a hundred thresholds
+    assert fates["auc"] > 0.75
+
+    prediction = conf("predict.yaml", job)
+    prediction["dag"]["tasks"]["nn"]["inputs"]["data"]["test_data"]["data_warehouse"]["name"] = "new"
+    flows = downloaded(flow, flow.run(prediction), tmp_path / "new").set_index("id")
+    ours = by_command(flow.home / "model" / job / "0/guest/9999/nn/output_model", "new")
+    assert list(ours.index) == list(customers(600, 3)["id"])
+    np.testing.assert_allclose(flows["predict_score"][ours.index], ours["probability"], atol=1e-6)
+    assert list(flows["predict_result"][ours.index]) == list(ours["prediction"])
 
 
 def test_an_early_stop_leaves_every_site_with_the_best_model(flow, simulated, tmp_path):
@@ -310,6 +344,7 @@ def test_an_early_stop_leaves_every_site_with_the_best_model(flow, simulated, tm
     guest, host = (flow.model(job, tmp_path / party, party=party) for party in ("guest/9999", "host/10000"))
     assert scored(guest, simulated) == pytest.approx((best["loss"], best["accuracy"]), rel=1e-4)
     torch.testing.assert_close(*(torch.load(one / "pytorch_model.bin") for one in (guest, host)), rtol=0, atol=0)
+    assert 0.7 < flow.summary(job)["validation_auc"] == table[-1]["auc"] > flow.summary(job)["validation_ks"]
     assert "validation" not in json.dumps(flow.metrics(job, "arbiter", "9998"))
 
 

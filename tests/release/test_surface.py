@@ -1,5 +1,6 @@
 """A program or job conf written against release 0b282c4 or 7ec83be keeps working."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -52,9 +53,16 @@ def lines(name):
     return set(Path(__file__).with_name(name).read_text().splitlines())
 
 
+def with_fewer_options(line):
+    """A signature may gain arguments at its end, if they have defaults."""
+    yield line
+    if (shorter := re.sub(r", \w+=[^,]+\)$", ")", line)) != line:
+        yield from with_fewer_options(shorter)
+
+
 def test_names_signatures_and_flags_are_the_released_ones_and_those_added_on_purpose():
     now = {*surface.names(), *surface.commands()}
-    assert not lines("released.txt") - now
+    assert not lines("released.txt") - {kept for line in now for kept in with_fewer_options(line)}
     assert now - lines("released.txt") == lines("added.txt")
 
 

@@ -7,7 +7,8 @@ from federatedml.nn.conf import RunnerConf
 from federatedml.workloads import CNN, GRU, ResNet20, _images
 from federatedml.workloads._images import read_images
 from federatedml.workloads.examples import Split, example
-from federatedml.workloads.workload import Rows, score
+from federatedml.workloads.held_out import score
+from federatedml.workloads.workload import Rows
 from tests.workloads.files import pictures, write_cifar, write_femnist, write_idx, write_plays
 
 FORMATS = [(write_cifar, 3, 32), (write_femnist, 1, 28), (write_idx, 1, 28)]

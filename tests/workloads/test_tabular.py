@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from federatedml import DataError
+from federatedml.tables._body import Parsed
+from federatedml.tables._numbers import read_number
 from federatedml.workloads import CsvDataset
-from federatedml.workloads._body import Parsed
-from federatedml.workloads._numbers import read_number
 from federatedml.workloads.tabular import Files, tabular
 
 CLEAN = "id,größe,income,city,y\n1,1.5,1200.5,Köln,ja\n2,-0.25,80000,Bonn,nein\n3,2,3500,Köln,später\n"
@@ -184,7 +184,7 @@ def test_pandas_and_the_reader_of_single_cells_agree(tmp_path_factory, delimiter
 
 
 def test_a_plain_file_goes_through_pandas_and_a_late_fault_still_gets_its_row(tmp_path, monkeypatch):
-    monkeypatch.setattr("federatedml.workloads._csv._Rows", None)
+    monkeypatch.setattr("federatedml.tables._csv._Rows", None)
     text = "a,b,y\n\n" + "".join(f"{row}.5,{row if row % 7 else ''},{row % 2}\n" for row in range(30_000))
     assert load(tmp_path, text, text).shards[0].inputs[-1].tolist() == [29_999.5, 29_999]
     with pytest.raises(DataError, match=r"row 30003, column 'a': 'l\.5' is not a number"):

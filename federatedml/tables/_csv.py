@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -14,7 +14,7 @@ from typing import Protocol
 from federatedml.checks import suggestion
 from federatedml.errors import DataError
 from federatedml.kernel import Array
-from federatedml.workloads._body import Cells, Parsed, cleaned
+from federatedml.tables._body import Cells, Parsed, cleaned
 
 _DELIMITERS = ",;\t|"
 _MARKS = [
@@ -47,6 +47,7 @@ class Table:
     columns: dict[str, int]  # their places, by `name_key`
     body: Body
     is_guessed: bool  # whether its code page is only a guess
+    ids: list[str] | None = None  # as they were written, if they were asked for and it has them
 
     def cells(self, name: str) -> Cells:
         return self.body.cells(self.columns[name])
@@ -57,7 +58,7 @@ class Table:
     def require(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.columns:
-                hint = suggestion(name, self.columns) or ": every client's file needs the same columns"
+                hint = suggestion(name, self.columns) or ": every file needs the same columns"
                 raise DataError(f"{self.path} has no column {name!r}{hint}")
 
     def fault(self, row: int, name: str, problem: str) -> DataError:
@@ -70,17 +71,22 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
-def read_table(path: Path, known_column: str, encoding: str | None = None) -> Table:
-    """The header is the first full row that has `known_column`."""
+def read_table(path: Path, known_column: str | None, encoding: str | None = None, ids: Sequence[str] = ()) -> Table:
+    """The header is the first full row that has `known_column`. The first of its columns `ids` gives its ids."""
     data, is_guessed = _utf8(path, encoding)
     head = data[: data.find(b"\n", _HEAD_BYTES) + 1 or len(data)].decode()
     delimiter, (header_line, header), first_rows = _find_header(path, head, known_column)
     names = list(map(name_key, header))
     width = len(_trimmed(names))
     body: Body = (parsed := Parsed(delimiter, header_line, lambda: _utf8(path, encoding)[0]))
-    if not parsed.parse(data, header, first_rows):
+    ids_at = next((names.index(name) for name in ids if name in names), None)
+    if parsed.parse(data, header, first_rows, ids_at):
+        written = None if ids_at is None else body.cells(ids_at).texts
+    else:
         rows = [row for row in _rows(path, data.decode(), delimiter) if row[0] > header_line]
-        body = _Rows(path, rows, header_line, header, width)
+        body = by_cell = _Rows(path, rows, header_line, header, width)
+        raw = {} if ids_at is None else dict(_rows(path, data.decode(), delimiter, clean=str))
+        written = None if ids_at is None else [raw[line][ids_at] for line in by_cell.lines]
     if body.numbers(0) is None:
         texts, codes = body.cells(0)
         if texts[codes[-1]].casefold().rstrip(":") in ("total", "totals", "sum", "average", "mean"):
@@ -94,7 +100,7 @@ def read_table(path: Path, known_column: str, encoding: str | None = None) -> Ta
             columns[name] = place
         elif place and any(body.cells(place).texts):  # a first column without a name is pandas' or R's index
             raise DataError(f"{path}, row {header_line}, column {place + 1}: it has values but no name")
-    return Table(path, delimiter, columns, body, is_guessed)
+    return Table(path, delimiter, columns, body, is_guessed, written)
 
 
 class _Rows:
@@ -110,6 +116,10 @@ class _Rows:
                     f"{path}, row {line}: it has {len(cells)} cells, and the header in row {header_line} has {width}"
                 )
 
+    @property
+    def lines(self) -> list[int]:
+        return [line for line, _ in self._rows]
+
     def cells(self, place: int) -> Cells:
         return Cells.of([cells[place] for _, cells in self._rows])
 
@@ -120,15 +130,15 @@ class _Rows:
         return self._rows[row][0]
 
 
-def _find_header(path: Path, head: str, known_column: str) -> tuple[str, Row, list[list[str]]]:
+def _find_header(path: Path, head: str, known_column: str | None) -> tuple[str, Row, list[list[str]]]:
     """The delimiter, the header, and the first rows below it."""
     readings = {delimiter: _rows(path, head, delimiter, 400) for delimiter in _DELIMITERS if delimiter in head}
-    wanted = name_key(known_column)
+    wanted = name_key(known_column or "")
     headers = [
         (_fit(rows, at), delimiter, at)
         for delimiter, rows in readings.items()
         for at, (_, cells) in enumerate(rows[:200])
-        if wanted in map(name_key, cells) and sum(map(bool, cells)) > 1
+        if (not wanted or wanted in map(name_key, cells)) and sum(map(bool, cells)) > 1
     ]
     if not headers:
         names = [name_key(cell) for rows in readings.values() for _, cells in rows[:5] for cell in cells]
@@ -177,9 +187,11 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
     raise DataError(f"{path}, row {line}: it is not {name} text. If it is in a code page, name that with --encoding")
 
 
-def _rows(path: Path, text: str, delimiter: str, most: int | None = None) -> list[Row]:
+def _rows(
+    path: Path, text: str, delimiter: str, most: int | None = None, clean: Callable[[str], str] = cleaned
+) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, list(map(cleaned, cells))) for cells in reader)
+    rows = ((reader.line_num, list(map(clean, cells))) for cells in reader)
     try:
         return list(itertools.islice((row for row in rows if any(row[1])), most))
     except csv.Error as error:

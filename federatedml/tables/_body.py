@@ -48,8 +48,8 @@ class Parsed:
         self._numbers: dict[int, dict[str, Array]] = {}
         self._cells: dict[int, Cells] = {}
 
-    def parse(self, data: bytes, header: list[str], first_rows: list[list[str]]) -> bool:
-        """False unless every row below the header is a sample, with as many cells as it has."""
+    def parse(self, data: bytes, header: list[str], first_rows: list[list[str]], ids_at: int | None) -> bool:
+        """False unless every row below the header is a sample, with as many cells as it has. Ids stay as written."""
         for _ in range(self._header_line):
             self._start = data.find(b"\n", self._start) + 1 or len(data)
         if not first_rows or not header[-1] or any(len(cells) != len(header) for cells in first_rows[:-1]):
@@ -58,7 +58,10 @@ class Parsed:
         told = [{mark for mark in _TELLS if any(map(_TELLS[mark].fullmatch, cells))} for cells in columns]
         decimal = "," if self._delimiter != "," and {","} in told and {"."} not in told else "."
         try:
-            frame = self._read(data, decimal=decimal, na_values=_GAPS)
+            gaps = {place: [""] if place == ids_at else _GAPS for place in range(len(header))}
+            frame = self._read(
+                data, decimal=decimal, na_values=gaps, dtype=None if ids_at is None else {ids_at: object}
+            )
         except (pd.errors.ParserError, pd.errors.EmptyDataError, OverflowError):
             return False
         if not frame.shape[1] == len(told) == len(header) or not self._is_rectangular(data, frame):
@@ -68,7 +71,9 @@ class Parsed:
                 self._numbers[place] = dict.fromkeys(".,", frame[place].to_numpy())
             elif frame[place].dtype.kind == "f" and marks == {decimal} and not np.isinf(frame[place]).any():
                 self._numbers[place] = {decimal: frame[place].to_numpy()}
-        self._read_as_text(data, [place for place in range(len(header)) if place not in self._numbers])
+        if ids_at is not None:
+            self._cells[ids_at] = Cells(frame[ids_at].fillna("").tolist(), np.arange(len(frame)))
+        self._read_as_text(data, [place for place in range(len(header)) if place not in self._numbers | self._cells])
         has_comments = 0 in self._cells and any(text.startswith("# ") for text in self._cells[0].texts)
         repeats_header = any(header[place] in cells.texts for place, cells in self._cells.items() if header[place])
         return not has_comments and not repeats_header

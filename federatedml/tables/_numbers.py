@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from federatedml.kernel import Array
-from federatedml.workloads._body import MISSING
-from federatedml.workloads._csv import Table
+from federatedml.tables._body import MISSING
+from federatedml.tables._csv import Table
 
 IS_MISSING = "is a missing value: fill it in, or remove the row"
 _CURRENCY = re.compile(r"\s*[$\u20ac\u00a3\u00a5]\s*")

@@ -1,0 +1,117 @@
+"""Finds a trained model, its job conf and its columns: in the simulator's folder, or in what Flow gives out."""
+
+import json
+import shutil
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import yaml
+
+from federatedml.deploy.job import read_tasks
+from federatedml.documents import read_yaml
+from federatedml.errors import ConfigError, FormatError
+from federatedml.tables import COLUMNS_FILE, Recipe, load_columns, name_key
+
+MODEL_FILE = "pytorch_model.bin"
+_FLOWS_META = ".meta.yaml"
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """All that scoring needs, found without torch or FATE."""
+
+    weights: Path
+    conf: dict[str, Any] | None  # a `runner_conf`; None for the small MLP of a simulator that wrote no job file
+    recipe: Recipe | None  # None if it does not have its columns' names
+    moments: tuple[list[float], list[float]] | None = None  # to standardize by, as that MLP does not do it itself
+
+
+@contextmanager
+def opening(path: Path) -> Iterator[SavedModel]:
+    """From a folder, or from Flow's archive of one."""
+    if not path.exists():
+        raise ConfigError(f"there is no model at {path}")
+    if path.is_dir() or path.name == MODEL_FILE:
+        yield _find(path if path.is_dir() else path.parent, path)
+        return
+    with tempfile.TemporaryDirectory(prefix="flashe-") as folder:
+        _unpack(path, Path(folder))
+        yield _find(Path(folder), path)
+
+
+def _unpack(path: Path, folder: Path) -> None:
+    """Only the files that are read, and under no path that the archive chooses."""
+    try:
+        with tarfile.open(path) as archive:
+            for member in archive:
+                name = PurePosixPath(member.name)
+                is_wanted = name.name in (MODEL_FILE, COLUMNS_FILE) or name.name.endswith(_FLOWS_META)
+                if (
+                    is_wanted
+                    and member.isfile()
+                    and not _is_checkpoint(name)
+                    and (source := archive.extractfile(member))
+                ):
+                    with (folder / name.name).open("wb") as file:
+                        shutil.copyfileobj(source, file)
+    except (tarfile.TarError, EOFError):
+        raise FormatError(f"{path} is neither a model's folder nor a whole tar archive of one") from None
+
+
+def _is_checkpoint(path: PurePosixPath) -> bool:
+    return any("checkpoint-" in part or part == "flashe_recovery" for part in path.parts[:-1])
+
+
+def _find(top: Path, given: Path) -> SavedModel:
+    found = [top / MODEL_FILE] if (top / MODEL_FILE).exists() else sorted(top.rglob(MODEL_FILE))
+    found = [one for one in found if not _is_checkpoint(PurePosixPath(one.relative_to(top)))]
+    if len(found) != 1:
+        raise ConfigError(f"{given} should hold one {MODEL_FILE}, and holds {len(found)}")
+    weights, folder = found[0], found[0].parent
+    if (conf := _conf_in(folder)) is None:
+        return _from_report(weights, given)
+    if recipe := Recipe.in_job(conf):
+        return SavedModel(weights, conf, recipe)
+    if conf.get("dataset_conf"):
+        raise ConfigError(
+            f"{given} reads its rows with {conf['dataset_conf'].get('item_name')}: score it by a job on Flow"
+        )
+    if inputs := _report_in(folder).get("inputs"):
+        recipe = Recipe.of(inputs)
+    elif columns := load_columns(folder):
+        recipe = Recipe(list(map(name_key, columns)))
+    elif _report_in(folder):
+        raise ConfigError(f"{given} was trained on an example, and not on CSV files")
+    fills_gaps = "Standardize" in str(conf.get("model_conf"))
+    return SavedModel(weights, conf, recipe and replace(recipe, fills_gaps=fills_gaps))
+
+
+def _conf_in(folder: Path) -> dict[str, Any] | None:
+    for meta in folder.glob(f"*{_FLOWS_META}"):
+        try:
+            return dict(read_yaml(meta)["metadata"]["runner_conf"])
+        except (yaml.YAMLError, KeyError, TypeError):
+            raise FormatError(f"{meta.name} does not have the model's runner_conf") from None
+    for job in filter(Path.exists, [folder / "simulated-job.yaml", folder / "job.yaml"]):
+        if tasks := read_tasks(job):
+            return dict(tasks[0].parameters[tasks[0].parties.clients[0]]["runner_conf"])
+    return None
+
+
+def _report_in(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes())) if (path := folder / "report.json").exists() else {}
+    except (ValueError, TypeError):
+        raise FormatError(f"{path} is damaged") from None
+
+
+def _from_report(weights: Path, given: Path) -> SavedModel:
+    if "mean" not in (inputs := _report_in(weights.parent).get("inputs") or {}):
+        raise ConfigError(f"{given} does not say what model it is: put the job file that trained it there, as job.yaml")
+    recipe = Recipe.of({**inputs, "task": "multi" if "classes" in inputs else "regression"})
+    return SavedModel(weights, None, replace(recipe, fills_gaps=True), (inputs["mean"], inputs["scale"]))
