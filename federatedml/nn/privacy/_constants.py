@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -41,13 +42,13 @@ def refuse_changes(names: Sequence[str]) -> None:
 
 
 class Unchanged:
-    """A copy of a module's parameters, buffers and extra state, but for a large frozen base."""
+    """A copy of a module's layers, parameters, buffers and extra state, but for a large frozen base."""
 
     def __init__(self, module: torch.nn.Module) -> None:
         layers, skips_frozen = dict(module.named_modules()), _has_large_base(module)
-        self._layers = [(path, layer, _own_tensors(layer)) for path, layer in layers.items()]
+        self._layers = [(path, layer, _members(layer)) for path, layer in layers.items()]
         self._tensors = [
-            (name, tensor, tensor.detach().clone(), tensor.requires_grad)
+            (name, tensor, tensor.data, tensor.detach().clone(), tensor.requires_grad)
             for name, tensor in (*module.named_parameters(), *module.named_buffers())
             if not (skips_frozen and _is_frozen(tensor))
         ]
@@ -57,14 +58,18 @@ class Unchanged:
         """Returns the names of what had changed."""
         changed = [extra.name for extra in self._extras if extra.restore()]
         for path, layer, before in self._layers:
-            for name in (now := _own_tensors(layer)) | before:
+            for name in (now := _members(layer)) | before:
                 if now.get(name) is not before.get(name):
                     setattr(layer, name, before.get(name))
                     changed.append(f"{path}.{name}".lstrip("."))
-        for name, tensor, kept, required_grad in self._tensors:
+        for name, tensor, memory, kept, required_grad in self._tensors:
             if tensor.requires_grad != required_grad:  # as when a row's graph has been written into it
                 self._replace(tensor, tensor.requires_grad_(required_grad) if tensor.is_leaf else _like(tensor, kept))
-            if tensor.shape != kept.shape or tensor.dtype != kept.dtype or not torch.equal(_bits(tensor), _bits(kept)):
+            if not _is_same(memory, kept):  # other tensors may share it, and a file gets all of it
+                changed.append(name)
+                with suppress(RuntimeError):  # it may be an expanded view
+                    memory.copy_(kept)
+            if (name in changed or not _shows(tensor, memory)) and not _is_same(tensor, kept):
                 tensor.data = kept.clone()
                 changed.append(name)
         return changed
@@ -82,8 +87,8 @@ class _ExtraState:
         self._kept, self._digests = copy.deepcopy(layer.get_extra_state()), self._view.digests(["extra"])
 
     def restore(self) -> bool:
-        if has_changed := self._view.digests(["extra"]) != self._digests:
-            self._layer.set_extra_state(copy.deepcopy(self._kept))
+        has_changed = self._view.digests(["extra"]) != self._digests
+        self._layer.set_extra_state(copy.deepcopy(self._kept))  # always, since a hash does not show a row's graph
         return has_changed
 
 
@@ -91,8 +96,9 @@ def _like(tensor: Tensor, values: Tensor) -> Tensor:
     return torch.nn.Parameter(values.clone(), False) if isinstance(tensor, torch.nn.Parameter) else values.clone()
 
 
-def _own_tensors(layer: torch.nn.Module) -> dict[str, Tensor]:
-    return {**dict(layer.named_parameters(recurse=False)), **dict(layer.named_buffers(recurse=False))}
+def _members(layer: torch.nn.Module) -> dict[str, Any]:
+    own = {"recurse": False, "remove_duplicate": False}
+    return dict([*layer.named_parameters("", **own), *layer.named_buffers("", **own), *layer.named_children()])
 
 
 def _has_extra_state(layer: torch.nn.Module) -> bool:
@@ -105,6 +111,14 @@ def _is_frozen(tensor: Tensor) -> bool:
 
 def _has_large_base(module: torch.nn.Module) -> bool:
     return sum(one.numel() * one.element_size() for one in module.parameters() if _is_frozen(one)) >= _LARGE_BASE
+
+
+def _shows(tensor: Tensor, memory: Tensor) -> bool:
+    return tensor.layout is torch.strided and tensor.dtype == memory.dtype and tensor.is_set_to(memory)
+
+
+def _is_same(tensor: Tensor, kept: Tensor) -> bool:
+    return tensor.shape == kept.shape and tensor.dtype == kept.dtype and torch.equal(_bits(tensor), _bits(kept))
 
 
 def _bits(tensor: Tensor) -> Tensor:

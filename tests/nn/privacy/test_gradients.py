@@ -189,6 +189,10 @@ class Writing(nn.Linear):
         self.write, self.note, self.frozen = write, 0, nn.Parameter(torch.ones(2), requires_grad=False)
         self.register_buffer("seen", torch.zeros(()))
         self.register_buffer("unset", None)
+        self.register_buffer("twin", self.seen)
+        for name, half in zip(("low", "high"), torch.zeros(2, 3), strict=True):
+            self.register_buffer(name, half)
+        self.last = nn.Identity()
 
     def get_extra_state(self):
         return self.note
@@ -210,6 +214,9 @@ WRITES = {
     "a frozen parameter": lambda model: model.frozen.clamp_(7, 9),
     "a buffer, replaced": lambda model: setattr(model, "seen", torch.ones(3)),
     "a buffer that was None": lambda model: setattr(model, "unset", torch.ones(3)),
+    "a buffer under its second name": lambda model: setattr(model, "twin", torch.ones(3)),
+    "a buffer that shares its memory": lambda model: model.high.fill_(5),
+    "a layer": lambda model: setattr(model, "last", nn.Tanh()),
     "extra state": lambda model: setattr(model, "note", 1),
 }
 
@@ -218,7 +225,8 @@ WRITES = {
 @pytest.mark.parametrize("write", WRITES.values(), ids=WRITES)
 def test_what_a_row_writes_is_undone_and_stops_nothing(write, at_once, caplog):
     def state():
-        return {name: np.array(value).tobytes() for name, value in model.state_dict().items()}
+        saved = model.state_dict().items()  # a file gets all of each tensor's memory
+        return repr(model), {name: bytes(one.untyped_storage()) if torch.is_tensor(one) else one for name, one in saved}
 
     model = Writing(write)
     before, total = state(), clipped_sum(model, [9, 9, 1, 9], at_once)
