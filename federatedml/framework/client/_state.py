@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import operator
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -80,7 +81,7 @@ class ClientState:
 
         def take(like: Array, shape: Sequence[int] | None = None) -> Array:
             nonlocal end
-            shape = like.shape if shape is None else shape
+            shape = like.shape if shape is None else list(map(operator.index, shape))
             start, end = end, end + math.prod(shape) * like.itemsize
             return shared[start:end].copy().view(like.dtype).reshape(shape)
 
@@ -94,7 +95,7 @@ class ClientState:
             )
             weights = take(self.weights)
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, OverflowError, RecursionError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
         return ClientState(round_index, weights, buffers, kept, senders, self.frozen, given_up, bool(is_over))
 

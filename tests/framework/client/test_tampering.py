@@ -5,10 +5,11 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import reduce
 
+import numpy as np
 import pytest
 
 from federatedml import ConfigError, IntegrityError
-from federatedml.encoding import decode_positions, encode_positions
+from federatedml.encoding import Tensor, decode_positions, encode_positions
 from federatedml.framework.arbiter import add
 from federatedml.framework.client.door import _key_exchange
 from federatedml.framework.job import ARBITER, Site
@@ -284,6 +285,15 @@ def test_a_snapshot_cannot_cover_up_a_different_sum():
         transcript.adopt(ours + bytes(64), b"another model's digest")
     transcript.adopt(ours + bytes(64), bytes(32))
     assert transcript.history == ours + bytes(64)
+
+
+def test_a_snapshots_shapes_must_be_whole_numbers():
+    """Python would multiply a text, and fill the memory with it."""
+    state = federate(tensors=[Tensor("w", (SIZE,)), Tensor("mean", (4,), kind="buffer")]).executors[0].state
+    shapes = b'[["a", 4611686018427387904]]'
+    parts = [len(shapes).to_bytes(8, "little"), shapes, *(part.tobytes() for part in state.shared()[1:])]
+    with pytest.raises(IntegrityError, match="do not fit the model"):
+        state.adopted(3, np.frombuffer(b"".join(parts), np.uint8))
 
 
 def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():
