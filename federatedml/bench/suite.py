@@ -8,6 +8,7 @@ from typing import Any
 from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
+from federatedml.bench._predict import COLUMNS, time_predict
 from federatedml.bench._privacy import STEPS, TRAININGS, compare_noise
 from federatedml.bench._private_step import CASES, time_private_step
 from federatedml.bench.formats import compare_formats, table_of
@@ -215,9 +216,16 @@ def private_step(options: Options) -> tuple[Section, Table]:
     return figures, Table("One step of DP-SGD on one thread", columns, rows, _SPREAD)
 
 
+def predict(options: Options) -> tuple[Section, Table]:
+    figures = time_predict(rows := min(options.parameters, 10**6), min(options.repeats, 5))
+    floor = figures["pandas.read_csv"]["median"]
+    lines = [[name, spread_text(one), _ratio(one["median"] / floor)] for name, one in figures.items()]
+    return figures, Table(f"Scoring {rows:,} rows of {COLUMNS} columns", ["What", "Time", "x pandas"], lines, _SPREAD)
+
+
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
     section.__name__.replace("_", "-"): section
-    for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy, private_step)
+    for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy, private_step, predict)
 }
 
 

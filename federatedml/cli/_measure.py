@@ -13,9 +13,9 @@ _SECTIONS = ("schemes", "federation", "memory", "scaling", "link", "frozen")
 @click.command()
 @click.option(
     "--only",
-    type=click.Choice([*_SECTIONS, "formats", "privacy", "private-step"]),
+    type=click.Choice([*_SECTIONS, "formats", "privacy", "private-step", "predict"]),
     multiple=True,
-    help="Run just this part. May be repeated. The last three run only when named: formats and privacy train on "
+    help="Run just this part. May be repeated. The last four run only when named: formats and privacy train on "
     "Fashion-MNIST, and private-step downloads distilgpt2.",
 )
 @click.option("--parameters", type=click.IntRange(min=1024), default=1_206_590, show_default=True)

@@ -93,3 +93,10 @@ def test_a_frozen_base_of_two_gigabytes_stays_at_home():
     used = measure_frozen(10**6, 2**31, rounds=2)
     assert used["setup_bytes"] < 10**7
     assert used["extra"] < 150 * 10**6
+
+
+@pytest.mark.extras
+def test_scoring_is_timed_beside_pandas(tmp_path):
+    output = flashe("bench", "--only", "predict", "--parameters", 2000, "--repeats", 3, "--json", tmp_path / "out.json")
+    assert "Scoring 2,000 rows of 30 columns" in output
+    assert json.loads((tmp_path / "out.json").read_text())["predict"]["flashe predict"]["median"] > 0
