@@ -42,4 +42,4 @@ def time_predict(rows: int, repeats: int) -> dict[str, Any]:
 
 
 def _flashe(folder: Path, words: str) -> None:
-    subprocess.run([*_COMMAND, *words.split()], cwd=folder, check=True, stdout=subprocess.DEVNULL, timeout=3600)
+    subprocess.run([*_COMMAND, *words.split()], cwd=folder, check=True, capture_output=True, timeout=3600)

@@ -1,5 +1,9 @@
 """`flashe predict`: its arguments."""
 
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -19,5 +23,19 @@ def predict(model: Path, data: Path, out: Path, id_column: str | None, encoding:
     """Score the rows of a CSV file. MODEL is the simulator's folder, or a model from Flow."""
     from federatedml.deploy.predict import Request, predict
 
-    for line in predict(Request(model, data, out, id_column, encoding)):
-        click.echo(line)
+    with _loading_quickly():
+        click.echo("\n".join(predict(Request(model, data, out, id_column, encoding))))
+
+
+@contextmanager
+def _loading_quickly() -> Iterator[None]:
+    """Most of the command's time is imports, which hold up the thread that parses, and make no garbage."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()  # or Python would search it all once more as it exits
+        gc.enable()
+        sys.setswitchinterval(interval)

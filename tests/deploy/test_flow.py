@@ -317,7 +317,8 @@ def test_from_csv_files_through_training_and_fates_evaluation_to_scores_for_new_
     labels, scores = pd.read_csv(simulated / "client_0.csv")["y"], by_command(tmp_path / "model", "client_0")
     false, true, _ = roc_curve(labels, scores["probability"])
     [evaluation] = flow.metrics(job, task="evaluation")
-    fates = {one["metric"]: one["val"] for one in evaluation["data"]["nn"]["train_set"]}
+    auc, (ks, _) = evaluation["data"]["nn"]["train_set"]
+    fates = {one["metric"]: one["val"] for one in (auc, ks)}
     assert fates["auc"] == pytest.approx(roc_auc_score(labels, scores["probability"]), abs=1e-6)
     assert fates["ks"] == pytest.approx(max(true - false), abs=0.02)  # FATE tries a hundred thresholds
     assert fates["auc"] > 0.75
