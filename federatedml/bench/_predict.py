@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ def time_predict(rows: int, repeats: int) -> dict[str, Any]:
         with (folder / "new.csv").open("w") as file:
             file.write(f"id,{header}\n")
             file.writelines(f"{row:09},{lines[row % len(lines)]}\n" for row in range(rows))
-        contenders = {
+        contenders: dict[str, Callable[[], Any]] = {
             "pandas.read_csv": lambda: pd.read_csv(folder / "new.csv"),
             "flashe predict": lambda: _flashe(folder, "predict . --data new.csv --out scores.csv"),
         }
