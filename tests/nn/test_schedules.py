@@ -141,7 +141,7 @@ def test_a_site_with_too_few_rows_is_refused_at_every_party(count, training, mes
         data = torch.utils.data.Subset(rows(number), range(count if number else 48))
         return failure(trainer(ctx, small_model(), data, training).train)
 
-    assert run(tmp_path, client, 2, lambda ctx: failure(lambda: serve(ctx)))[1] is DataError
+    assert issubclass(run(tmp_path, client, 2, lambda ctx: failure(lambda: serve(ctx)))[1], DataError)
 
 
 def test_a_site_that_fails_before_it_has_a_trainer_leaves_nobody_waiting(tmp_path):

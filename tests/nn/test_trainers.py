@@ -281,7 +281,7 @@ def test_clients_with_other_kernels_and_thread_counts_end_bit_identical_at_low_r
             _dispatch._fastest = reference
         _dispatch._WANTED = "pycryptodome" if number == 2 else ""
         _dispatch.aes_path.cache_clear()
-        with threadpool_limits(1 + number % 2):
+        with threadpool_limits(1 + number % 2, "blas"):  # OpenMP's threads hang after a fork
             model = torch.nn.Sequential(torch.nn.Linear(8, 300), torch.nn.Linear(300, 400), torch.nn.Linear(400, 2))
             trainer(ctx, model, rows(number), rank=2).train()
         return state(model), (kernel_name(), _dispatch.aes_path())
