@@ -13,6 +13,7 @@ from federatedml.nn.model import TorchModel
 
 _ADVICE = "make it a constant, or a parameter that only the optimizer moves"
 _LARGE_BASE = 2**24  # bytes of frozen parameters, which would take too long to copy or hash at every step
+_REGISTRIES = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set")  # of a layer's members
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
 
 
@@ -47,6 +48,12 @@ class Unchanged:
     def __init__(self, module: torch.nn.Module) -> None:
         layers, skips_frozen = dict(module.named_modules()), _has_large_base(module)
         self._layers = [(path, layer, _members(layer)) for path, layer in layers.items()]
+        self._registries = [
+            (path, layer, registry, registry.copy())
+            for path, layer in layers.items()
+            for registry in map(vars(layer).get, _REGISTRIES)
+            if isinstance(registry, dict | set)  # a TorchScript module has others, whose names are fixed
+        ]
         self._tensors = [
             (name, tensor, tensor.data, tensor.detach().clone(), tensor.requires_grad)
             for name, tensor in (*module.named_parameters(), *module.named_buffers())
@@ -57,6 +64,13 @@ class Unchanged:
     def restore(self) -> list[str]:
         """Returns the names of what had changed."""
         changed = [extra.name for extra in self._extras if extra.restore()]
+        for path, layer, registry, before in self._registries:
+            if [*registry] != [*before] and (isinstance(before, dict) or registry != before):
+                changed.append(f"{path}.{min({*registry} ^ {*before} or before)}".lstrip("."))
+                registry.clear()
+                registry.update(before)
+                for name in before:
+                    vars(layer).pop(name, None)
         for path, layer, before in self._layers:
             for name in (now := _members(layer)) | before:
                 if now.get(name) is not before.get(name):

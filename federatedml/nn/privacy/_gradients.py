@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 Gradients = tuple[list[PerRow | None], Tensor]  # of some rows: each parameter's, and their class weights
 
 _MARGIN = 0.999  # for the rounding of floats
+_SMALLEST_CLIP = 1e-100  # far below it, the squares in a norm underflow
 
 
 class ClippedSum:
@@ -46,7 +47,7 @@ class ClippedSum:
         The `model` holds all the state that a row could write, so a loss that is a module belongs in it.
         """
         self._model, self._trained, self._rows = model, trained, rows
-        self._clip, self._grid, self._at_once = clip, grid, at_once
+        self._clip, self._grid, self._at_once = max(clip, _SMALLEST_CLIP), grid, at_once
         self._sizes = [parameter.numel() for parameter in trained]
         self._warned: set[str] = set()
 

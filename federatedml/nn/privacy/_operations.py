@@ -6,9 +6,12 @@ So this lists the operations that make no such choice, and a model with any othe
 """
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 _DESCRIPTIONS = """get len item tolist bool int float index dim ndimension size numel stride element_size
     is_contiguous is_floating_point is_complex is_autocast_enabled set_grad_enabled result_type finfo iinfo device"""
@@ -36,6 +39,24 @@ def require_listed(function: Any) -> None:
     name = getattr(function, "__name__", "").strip("_")
     if hasattr(function, "overloads") or not _is_listed(name):  # anyone can give an operator of `torch.ops` a name
         raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
+
+
+class Unseen(TorchDispatchMode):
+    """Refuses operations that get to torch's kernels with no call in Python to check, as TorchScript's do."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket.__name__ not in ("lift_fresh", "empty", "detach"):  # as in `torch.from_numpy`
+            raise NotImplementedError(f"{func} is called from compiled code, which is not known to keep rows apart")
+        return func(*args, **kwargs or {})
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """For a call that has been checked."""
+        self.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+        try:
+            yield
+        finally:
+            self.__enter__()  # type: ignore[no-untyped-call]
 
 
 @functools.cache

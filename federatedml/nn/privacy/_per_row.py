@@ -13,6 +13,7 @@ from torch import Tensor
 _VALUES_AT_ONCE = 2**17  # in float64, so that they stay in a core's cache
 _POSITIONS_AT_ONCE = 4096  # terms of one matrix product, which bounds its rounding error
 _SLACK = 2.0**-20  # far above the rounding error of two Gram matrices, as a share of their largest possible product
+_UNDERFLOW = 1e-140  # a norm below this may come out as zero, since its squares do
 
 
 class PerRow(Protocol):
@@ -113,9 +114,8 @@ class Lookups(NamedTuple):
 def _squared_norms(left: Tensor, right: Tensor) -> Tensor:
     """Positions can cancel, and rounding could then hide a row's true size. The slack rules that out."""
     left, right = left.double(), right.double()
-    largest: Tensor = (
-        (torch.linalg.vector_norm(left, dim=-1) * torch.linalg.vector_norm(right, dim=-1)).sum(-1).square()
-    )
+    left_norms, right_norms = (torch.linalg.vector_norm(one, dim=-1) + _UNDERFLOW for one in (left, right))
+    largest: Tensor = (left_norms * right_norms).sum(-1).square()
     if left.shape[2] == 1:
         return largest.sum(1)
     return (((left @ left.mT) * (right @ right.mT)).sum((2, 3)) + _SLACK * largest).sum(1)

@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
-from federatedml.nn.privacy._operations import require_listed
+from federatedml.nn.privacy._operations import Unseen, require_listed
 from federatedml.nn.privacy._per_row import PerRow
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
@@ -24,12 +24,12 @@ def side_by_side(
     trained: Sequence[Tensor], loss_of: RowLoss, stacked: Any, rows: int
 ) -> tuple[list[PerRow | None], Tensor]:
     """Each parameter's gradients, and the rows' class weights. It raises if the model cannot be run in this way."""
-    uses = defaultdict[int, list[Use]](list)
+    uses, unseen = defaultdict[int, list[Use]](list), Unseen()  # type: ignore[no-untyped-call]
     marker = torch.zeros(rows, device=trained[0].device, requires_grad=True)
     copies = [one.detach().expand(rows, *one.shape).requires_grad_() for one in trained]  # views, which cost nothing
 
     def one_row(batch: Any, own_marker: Tensor, own_copies: list[Tensor]) -> tuple[Tensor, Tensor]:
-        with _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses):
+        with unseen, _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses, unseen):
             return loss_of(batch)
 
     generators, unwritten = other_generators(), _Unwritten.apply(marker, *copies)  # type: ignore[no-untyped-call]
@@ -70,15 +70,20 @@ class _Tapping(TorchFunctionMode):
     Any other gets the row's own copy of a trained parameter, so that its gradient is made whole.
     """
 
-    def __init__(self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]]) -> None:
+    def __init__(
+        self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]], unseen: Unseen
+    ) -> None:
         super().__init__()
-        self._copies, self._marker, self._uses = copies, marker, uses
+        self._copies, self._marker, self._uses, self._unseen = copies, marker, uses, unseen
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
             return args[0]
         require_listed(func)
-        kwargs = kwargs or {}
+        with self._unseen.lifted():
+            return self._call(func, args, kwargs or {})
+
+    def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         own, call = self._own(list(args)), call_of(func, args, kwargs)
         named = {name: self._own(value) for name, value in kwargs.items()}
         if call is None or id(weight := args[call.weight_at]) not in self._copies:

@@ -151,6 +151,11 @@ def test_positions_that_cancel_cannot_hide_a_rows_size(size):
         assert 0 < np.linalg.norm(total) <= GRID
 
 
+def test_a_factor_whose_squares_underflow_cannot_hide_a_rows_size():
+    left, right = (torch.full((1, 1, 2, 64), value, dtype=torch.float64) for value in (1e-163, 1e150))
+    assert (factors := Factors(left, right)).squared_norms() >= factors.whole().square().sum() > 0
+
+
 class Touchy(nn.Linear):
     """A negative first value makes it fail, in one of several ways."""
 
@@ -216,6 +221,9 @@ WRITES = {
     "a buffer that was None": lambda model: setattr(model, "unset", torch.ones(3)),
     "a buffer under its second name": lambda model: setattr(model, "twin", torch.ones(3)),
     "a buffer that shares its memory": lambda model: model.high.fill_(5),
+    "a buffer, made an attribute": lambda model: (delattr(model, "twin"), setattr(model, "twin", torch.ones(3))),
+    "a buffer, made unsaved": lambda model: model.register_buffer("twin", model.twin, persistent=False),
+    "the order of the buffers": lambda model: (delattr(model, "seen"), model.register_buffer("seen", model.twin)),
     "a layer": lambda model: setattr(model, "last", nn.Tanh()),
     "extra state": lambda model: setattr(model, "note", 1),
 }
@@ -226,7 +234,8 @@ WRITES = {
 def test_what_a_row_writes_is_undone_and_stops_nothing(write, at_once, caplog):
     def state():
         saved = model.state_dict().items()  # a file gets all of each tensor's memory
-        return repr(model), {name: bytes(one.untyped_storage()) if torch.is_tensor(one) else one for name, one in saved}
+        held = [(name, bytes(one.untyped_storage()) if torch.is_tensor(one) else one) for name, one in saved]
+        return repr(model), held, model.twin.tolist()
 
     model = Writing(write)
     before, total = state(), clipped_sum(model, [9, 9, 1, 9], at_once)
@@ -289,15 +298,20 @@ def test_forged_weights_make_a_row_count_as_three_at_most(row, displaces, at_onc
     assert moved <= (3 if at_once > 1 else 1) * GRID
 
 
-def test_an_operation_that_looks_at_all_rows_values_does_not_run_side_by_side():
+def product(factors):
+    return factors.prod()
+
+
+@pytest.mark.parametrize("compiled", [lambda function: function, torch.jit.script], ids=["in Python", "in TorchScript"])
+def test_an_operation_that_looks_at_all_rows_values_does_not_run_side_by_side(compiled):
     """The gradient of `prod` is worked out in another way if any row has a zero, and so has other last bits."""
     torch.manual_seed(0)
     model, others = nn.Linear(6, 6, bias=False), list(torch.rand(20, 6))
-    model.weight.data = torch.eye(6)
+    model.weight.data, prod = torch.eye(6), compiled(product)
 
     def amplified(batch):
         first, *rest = (factors := model(batch))[0].unbind()
-        return 1e12 * (factors.prod() - math.prod(rest, start=first))
+        return 1e12 * (prod(factors) - math.prod(rest, start=first))
 
     with_it = clipped_sum(model, [*others, torch.zeros(6)], 32, amplified)
     assert math.dist(with_it, clipped_sum(model, others, 32, amplified)) <= GRID
