@@ -130,5 +130,5 @@ size weave(const fused *f, segments *s, const u16 *dither) {
     return is_usual && has_head_start && HAS_AVX2 ? run_woven(f, s, dither) : 0;
 }
 #else
-size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const float *Py_UNUSED(dither)) { return 0; }
+size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const u16 *Py_UNUSED(dither)) { return 0; }
 #endif
