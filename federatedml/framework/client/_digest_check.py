@@ -16,12 +16,14 @@ class DigestCheck:
     """Finds the things in which clients differ. Put its `statistics` into a sum, and ask `differing`."""
 
     def __init__(self, door: Door, digests: Mapping[str, bytes]) -> None:
-        self._names = list(digests)
+        self._door, self._names = door, list(digests)
         self._own = np.array([door.fingerprint(digest) for digest in digests.values()], np.float64)
         self.statistics = {"digests": self._own}
 
     def differing(self, total: Sum) -> list[str]:
         agree = total.totals["digests"] == len(total.participants) * self._own
+        if not agree.all():  # under a forged total, each client could find other ones
+            self._door.bind(agree.tobytes())
         return [name for name, agrees in zip(self._names, agree, strict=True) if not agrees]
 
 

@@ -11,7 +11,7 @@ from federatedml.framework.wire import Contribution, Piece, Total, Weights, deco
 from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import dies
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import federate, gaussian, scored, step_of
+from tests.framework.memory import FlatModel, federate, gaussian, scored, step_of
 
 VICTIM = 0
 forging = pytest.mark.parametrize("is_forged", [False, True], ids=["one model", "a forged model"])
@@ -62,6 +62,25 @@ def test_a_resume_does_not_reunite_clients_that_were_shown_different_things(show
     assert ("not of one run" in str(federate(4, 2, **job).errors.get(VICTIM))) is not shown_alike
     federate(4, 2, intercept=(coalition := Coalition(monkeypatch, hide_the_difference)), **job)
     assert bool(coalition.uploads[2]) is shown_alike
+
+
+def test_one_forged_total_cannot_make_clients_average_different_tensors_of_their_checkpoints(monkeypatch):
+    """Each compares the total with its own hashes. One site's variances would then lie beside the others' counters."""
+    tensors = [Tensor("weights", (9,)), *(Tensor(name, (3,), kind="buffer") for name in "ab")]
+
+    def digests(model, kinds, names=None):
+        return dict.fromkeys("ab", model.weights.tobytes()) if "buffer" in kinds else {}
+
+    def cheat(coalition, sender, receiver, message):
+        if step_of(message) != (Total, Stream.SAMPLES, 0):
+            return None
+        victims, others = (coalition.sums[client]._own.statistics["digests"] for client in (VICTIM, 2))
+        return coalition.forged(receiver, message, samples=1000, digests=4 * np.append(victims[0], others[1:]))
+
+    monkeypatch.setattr(FlatModel, "digests", digests)
+    coalition = Coalition(monkeypatch, cheat)
+    federate(4, resume=[1], tensors=tensors, start=lambda client: client == VICTIM, intercept=coalition, check=False)
+    assert not coalition.opens(Stream.EXACT, 0, VICTIM)
 
 
 def test_where_all_take_part_a_rounds_sum_of_samples_cannot_probe_a_sites_count(monkeypatch):

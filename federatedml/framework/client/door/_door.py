@@ -172,6 +172,10 @@ class Door:
         self._talk.say(Bye())
         self._link.flush()
 
+    def bind(self, verdict: bytes) -> None:
+        """Put in the transcript what this client has concluded from a total and its own values, if it acts on that."""
+        self._transcript.add(verdict)
+
     def secret_order(self) -> Array:
         """A sparse round's permutation, which only clients know."""
         return self._lookahead.order(self._machine.round)
