@@ -78,6 +78,8 @@ class Unchanged:
                     changed.append(f"{path}.{name}".lstrip("."))
         for name, tensor, memory, kept, required_grad in self._tensors:
             if tensor.requires_grad != required_grad:  # as when a row's graph has been written into it
+                with suppress(RuntimeError):  # a view can only be replaced
+                    tensor.detach_()
                 self._replace(tensor, tensor.requires_grad_(required_grad) if tensor.is_leaf else _like(tensor, kept))
             if not _is_same(memory, kept):  # other tensors may share it, and a file gets all of it
                 changed.append(name)
@@ -101,7 +103,10 @@ class _ExtraState:
         self._kept, self._digests = copy.deepcopy(layer.get_extra_state()), self._view.digests(["extra"])
 
     def restore(self) -> bool:
-        has_changed = self._view.digests(["extra"]) != self._digests
+        try:
+            has_changed = self._view.digests(["extra"]) != self._digests
+        except Exception:
+            has_changed = True
         self._layer.set_extra_state(copy.deepcopy(self._kept))  # always, since a hash does not show a row's graph
         return has_changed
 

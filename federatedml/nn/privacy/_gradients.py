@@ -85,7 +85,8 @@ class ClippedSum:
     def _undoing_writes(self) -> Iterator[None]:
         before = Unchanged(self._model)
         try:
-            yield
+            with torch.enable_grad():  # a row may fail where the model has turned them off
+                yield
         finally:
             if changed := before.restore():
                 self._warn_once("a row changes %s. That is undone: under privacy only the optimizer may", changed[0])

@@ -2,7 +2,8 @@
 
 Under `vmap` no row's result depends on another's, but for its last bits: some kernels and gradients, such as that of
 `prod`, choose a formula by looking at the whole tensor. Forged weights could turn those bits into other gradients.
-So this lists the operations that make no such choice, and a model with any other takes its rows one at a time.
+And `roll` moves a scalar into the next row.
+So this lists the operations that do nothing of the kind, and a model with any other takes its rows one at a time.
 """
 
 import functools
@@ -20,7 +21,7 @@ _NEW_TENSORS = """tensor as_tensor arange linspace eye empty zeros ones full emp
 _COPIES = """to type type_as cpu cuda double half bfloat16 long byte clone contiguous copy fill zero detach getitem
     setitem view view_as reshape reshape_as flatten unflatten squeeze unsqueeze expand expand_as broadcast_to
     broadcast_tensors permute transpose t swapaxes movedim narrow select split chunk unbind unfold fold cat concat
-    stack hstack vstack repeat repeat_interleave tile flip roll pad tril triu diagonal gather index_select scatter
+    stack hstack vstack repeat repeat_interleave tile flip pad tril triu diagonal gather index_select scatter
     masked_fill where one_hot embedding pixel_shuffle interpolate"""
 _ELEMENTWISE = """radd rsub rmul rdiv rpow iadd isub imul idiv truediv rtruediv itruediv floordiv floor_divide mod and
     or xor invert relu6 leaky_relu prelu elu selu celu gelu silu mish glu softplus softsign hardtanh hardswish

@@ -225,6 +225,7 @@ WRITES = {
     "a buffer, made unsaved": lambda model: model.register_buffer("twin", model.twin, persistent=False),
     "the order of the buffers": lambda model: (delattr(model, "seen"), model.register_buffer("seen", model.twin)),
     "a layer": lambda model: setattr(model, "last", nn.Tanh()),
+    "extra state with no hash": lambda model: setattr(model, "note", {}.values()),
     "extra state": lambda model: setattr(model, "note", 1),
 }
 
@@ -339,6 +340,40 @@ def test_a_row_that_overwrites_its_tokens_after_the_lookup_stays_within_itself()
 
     with_it = clipped_sum(model, [torch.zeros(4, dtype=torch.long), *others], 8, loss)
     assert math.dist(with_it, clipped_sum(model, others, 8, loss)) <= GRID
+
+
+@on_both_paths
+def test_a_row_that_fails_with_gradients_turned_off_does_not_leave_them_off(at_once):
+    model = nn.Linear(2, 1)
+
+    def loss(tokens):
+        before = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        inputs = torch.eye(2)[tokens]
+        torch.set_grad_enabled(before)
+        return model(inputs).sum()
+
+    with torch.enable_grad():
+        total = clipped_sum(model, [9, 0, 1], at_once, loss)
+    assert math.dist(total, plain_loop(model, [0, 1], loss)) < 1e-5 * GRID
+
+
+def test_a_frozen_parameter_that_a_row_ties_to_its_graph_is_the_same_one_afterwards():
+    """The optimizer holds it too."""
+    model = nn.Linear(2, 1)
+    model.limit = limit = nn.Parameter(torch.tensor(9.0), requires_grad=False)
+    clipped_sum(model, [torch.ones(2)], 0, lambda batch: model.limit.copy_(model(batch).sum()))
+    assert model.limit is limit and limit == 9 and not limit.requires_grad
+
+
+def test_a_rolled_scalar_stays_with_its_row():
+    """Under `vmap`, torch rolls it into the next."""
+    model, rows = nn.Linear(2, 1), list(torch.rand(5, 2))
+
+    def loss(batch):
+        return model(batch).sum().roll(1) * batch.sum()
+
+    assert math.dist(clipped_sum(model, rows, 5, loss), plain_loop(model, rows, loss)) < 1e-5 * GRID
 
 
 def test_a_row_cannot_tie_a_buffer_to_its_own_graph():
