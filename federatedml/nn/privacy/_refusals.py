@@ -11,7 +11,7 @@ from transformers.trainer_pt_utils import LengthGroupedSampler
 from federatedml.errors import ConfigError
 from federatedml.nn.standardize import Standardize
 
-_ORDERS = RandomSampler, SequentialSampler, LengthGroupedSampler
+_ORDERS = RandomSampler.__iter__, SequentialSampler.__iter__, LengthGroupedSampler.__iter__
 _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
@@ -51,7 +51,8 @@ def refuse_own_sampling(loader: Any, rows: Any) -> None:
         _refuse("the training set is an IterableDataset", "use a data set with a length, whose rows have numbers")
     batches = getattr(loader, "batch_sampler", None)
     sampler = getattr(batches, "sampler", None) if type(batches) is BatchSampler else batches
-    takes_each_once = isinstance(sampler, _ORDERS) and not getattr(sampler, "replacement", False)
+    order = getattr(type(sampler), "__iter__", None)  # a subclass may have another
+    takes_each_once = order in _ORDERS and not getattr(sampler, "replacement", False)
     if not takes_each_once or len(sampler) != len(rows):  # type: ignore[arg-type]
         _refuse(
             f"a {type(sampler).__name__} chooses the rows, since privacy samples every row of the training set alike",

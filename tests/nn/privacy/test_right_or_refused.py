@@ -147,6 +147,15 @@ class Resampling(SecureFedAVGClient):
         return WeightedRandomSampler(1 + 8 * self.train_dataset.tensors[1], COUNT)
 
 
+class Repeating(SecureFedAVGClient):
+    class Sampler(torch.utils.data.RandomSampler):
+        def __iter__(self):
+            return iter([0] * len(self))
+
+    def _get_train_sampler(self):
+        return self.Sampler(self.train_dataset)
+
+
 class Stream(IterableDataset):
     def __iter__(self):
         return iter(table(0))
@@ -205,6 +214,7 @@ REFUSALS = {
     "a loss that counts labels": ({"loss": Balancing()}, "changes the loss's counts as it runs"),
     "a parameter outside the model": ({"kind": Tempered}, "a parameter that is not the model's: make it"),
     "a weighted sampler": ({"kind": Resampling}, "WeightedRandomSampler.*class weights"),
+    "a subclass of an ordinary sampler": ({"kind": Repeating}, "a Sampler chooses the rows"),
     "a stream of rows": ({"data": Stream()}, "IterableDataset: use a data set with a length"),
     "all under reentrant checkpointing": (
         {"model": Reentrant(8, 1), "loss": lambda scores, labels: (scores - labels).square().mean()},

@@ -92,7 +92,7 @@ def _meet(
             )
     setup = hashlib.sha256(b"flashe/v2/setup\0" + agreed + encode(roster)).digest()
     advice = "identities are pinned" if pinned else "every site should see the same one"
-    logger.info("set-up fingerprint %s (%s)", setup[:16].hex("-", 2), advice)
+    logger.info("set-up fingerprint %s (%s)", setup.hex("-", 2), advice)
     return roster, setup
 
 
