@@ -18,11 +18,11 @@ from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
 from federatedml.bench.timing import aes_floor, spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
+from federatedml.federation import FateEngine, parties_of
 from federatedml.framework.job import ARBITER, STOCK_AGGREGATORS, Settings, Site
 from federatedml.framework.wire import Link, ReliableChannel
 from federatedml.heap import return_freed_memory
 from federatedml.nn.aggregators import AggregatorClient, AggregatorServer
-from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.model import TorchModel
 from federatedml.nn.ranks import Ranks
 

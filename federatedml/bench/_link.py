@@ -11,9 +11,9 @@ from fate.arch import Context
 from federatedml.bench.timing import Spread, spread
 from federatedml.deploy.links import Distant
 from federatedml.deploy.processes import Emit, Federation, local_parties
+from federatedml.federation import FateEngine, parties_of
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, ReliableChannel
-from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.secureprotol.schemes import PIECE_BYTES
 
 _DEADLINE = 600

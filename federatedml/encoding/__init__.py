@@ -3,7 +3,7 @@
 from federatedml.encoding._exact import Arrays, ExactMean, has_changed, is_same, raw_bytes
 from federatedml.encoding._positions import decode_positions, encode_positions
 from federatedml.encoding._private_key import key_from
-from federatedml.encoding._wide import FLOAT32, LARGEST, WideCode
+from federatedml.encoding._wide import FLOAT32, LARGEST, Float64Code, IntegerCode, WideCode, fits_float32_code
 from federatedml.encoding.format import Format, FormatState, Selection, Statistics, Step, Totals, Update
 from federatedml.encoding.formats import (
     FINEST_GRID,

@@ -31,14 +31,12 @@ class Layout:
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = [tensor for tensor in tensors if tensor.kind == "parameter" and tensor.size]
-        if not self.tensors:
-            raise TrainingDataError("the model has nothing to train: every parameter is frozen")
         self.dtype = np.dtype("<f8" if any(tensor.dtype == "float64" for tensor in self.tensors) else "<f4")
         stops = np.cumsum([tensor.size for tensor in self.tensors]).tolist()
         self.slices = [slice(stop - tensor.size, stop) for tensor, stop in zip(self.tensors, stops, strict=True)]
-        self.size: int = stops[-1]
+        self.size: int = max(stops, default=0)
         ends = [np.append(np.arange(part.start + SEGMENT, part.stop, SEGMENT), part.stop) for part in self.slices]
-        self.ends: Array = np.concatenate(ends).astype(np.int64)
+        self.ends: Array = np.concatenate([[], *ends]).astype(np.int64)
         self.owners: Array = np.repeat(np.arange(len(ends)), [len(part) for part in ends])  # each segment's tensor
         self._found: dict[tuple[int, int], tuple[slice, Array]] = {}  # every round asks for the same pieces
 

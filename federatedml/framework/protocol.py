@@ -4,10 +4,12 @@ import enum
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+from federatedml.encoding import Layout
 from federatedml.errors import FlasheError, PeerError
 from federatedml.framework.job import DropoutPolicy, Plan
 from federatedml.framework.wire import (
     Bye,
+    Call,
     Contribution,
     Done,
     End,
@@ -39,9 +41,11 @@ class Phase(enum.IntEnum):
     CHECKPOINT_AVERAGE = enum.auto()
     FEATURE_STATISTICS = enum.auto()
     ROLL_CALL = enum.auto()
+    CALL = enum.auto()
     RANGES = enum.auto()
     UPLOAD = enum.auto()
     UNMASK = enum.auto()
+    RETURN = enum.auto()
     VALIDATION = enum.auto()
     METRICS = enum.auto()
     EARLY_STOP = enum.auto()
@@ -81,12 +85,21 @@ class Rule(NamedTuple):
     is_from_rows: bool = False  # it sums what rows give with no noise, so a job with `privacy` has no such phase
 
 
+def _trains(plan: Plan, round_index: int) -> bool:
+    return not plan.settings.calls
+
+
+def _calls(plan: Plan, round_index: int) -> bool:
+    """In a run with no trainer, each round is one call of a program's."""
+    return bool(plan.settings.calls)
+
+
 def _resumes(plan: Plan, round_index: int) -> bool:
     return plan.terms.resumes_after is not None
 
 
 def _starts_afresh(plan: Plan, round_index: int) -> bool:
-    return plan.terms.resumes_after is None
+    return plan.terms.resumes_after is None and not plan.settings.calls
 
 
 def _fits(plan: Plan, round_index: int) -> bool:
@@ -113,24 +126,27 @@ _MODEL = Snapshot, Weights
 TABLE = {
     Phase.CHECKPOINTS:        Rule(EVERYONE, (Held,), (Held,), (FAIL, FAIL, FAIL)),
     Phase.KEY_EXCHANGE:       Rule(EVERYONE, (Hello, Keys), (Roster, Keys), (FAIL, FAIL, FAIL)),
-    Phase.ALIGNMENT:          Rule(EVERYONE, *_SMALL_SUM, (FAIL, FAIL, FAIL), Stream.SAMPLES),
+    Phase.ALIGNMENT:          Rule(EVERYONE, *_SMALL_SUM, (FAIL, FAIL, FAIL), Stream.SAMPLES, _trains),
     Phase.FIRST_WEIGHTS:      Rule(ONE, _MODEL, _MODEL, (FAIL, FAIL, FAIL), when=_starts_afresh),
     Phase.CHECKPOINT_AVERAGE: Rule(EVERYONE, *_LARGE_SUM, (FAIL, FAIL, FAIL), Stream.LOSS, _resumes),
     Phase.FEATURE_STATISTICS: Rule(EVERYONE, *_LARGE_SUM, (FAIL, FAIL, FAIL), Stream.LOSS, _fits,
                                    again_after=(Phase.FEATURE_STATISTICS,), is_from_rows=True),
     Phase.ROLL_CALL:          Rule(UP_TO_DATE, (Ready,), (Participants, Snapshot), (None, GO_ON, GO_ON)),
+    Phase.CALL:               Rule(EVERYONE, (Call,), (), (FAIL, None, None), when=_calls),
     Phase.RANGES:             Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, REPEAT, GIVE_UP), Stream.RANGES, _needs_agreement,
                                    again_after=(Phase.UPLOAD, Phase.UNMASK)),
     Phase.UPLOAD:             Rule(PARTICIPANTS, (Contribution, Piece), (Total, Piece, Unmask), (FAIL, REPEAT, GIVE_UP),
                                    Stream.LOSS),
     Phase.UNMASK:             Rule(PARTICIPANTS, (Seed,), (Total, Piece), (None, None, GIVE_UP)),
+    Phase.RETURN:             Rule(EVERYONE, (Bye,), (), (GO_ON, None, None), when=_calls),
     Phase.VALIDATION:         Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, SKIP, SKIP), Stream.VALIDATION, _validates,
                                    is_from_rows=True),
     Phase.METRICS:            Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, SKIP, SKIP), Stream.METRICS, _validates,
                                    is_from_rows=True),
-    Phase.EARLY_STOP:         Rule(UP_TO_DATE, (Done,), (End,), (FAIL, GO_ON, GO_ON)),
+    Phase.EARLY_STOP:         Rule(UP_TO_DATE, (Done,), (End,), (FAIL, GO_ON, GO_ON), when=_trains),
     Phase.CATCH_UP:           Rule(ONE, _MODEL, (*_MODEL, End), (None, GO_ON, GO_ON)),
-    Phase.CLOSING:            Rule(UP_TO_DATE, (Contribution, Bye), (Total,), (FAIL, GO_ON, GO_ON), Stream.CLOSING),
+    Phase.CLOSING:            Rule(UP_TO_DATE, (Contribution, Bye), (Total,), (FAIL, GO_ON, GO_ON), Stream.CLOSING,
+                                   _trains),
 }  # fmt: skip
 
 _CALL_OFFS: dict[IfSilent, type] = {REPEAT: Participants, GIVE_UP: GiveUp, SKIP: GiveUp}
@@ -149,6 +165,7 @@ class StateMachine:
     def __init__(self, plan: Plan) -> None:
         self.plan, self._column = plan, list(DropoutPolicy).index(plan.protection.policy)
         self.round, self.phase = 0, Phase.KEY_EXCHANGE
+        self.coding = plan.coding  # of this round
         self.upload = 0  # how many came before in this round, through all of its attempts
         # If everyone is needed, the arbiter adds one piece while the clients encrypt the next. Otherwise it
         # waits for whole uploads, so that a client that dies midway cannot spoil a sum.
@@ -199,6 +216,11 @@ class StateMachine:
         """The closing counts as a round after the last."""
         if round_index > self.round:
             self.round, self.phase, self.upload = round_index, Phase.ROLL_CALL, 0
+
+    def begin_call(self, layout: Layout) -> None:
+        self.begin_round(self.round + 1)
+        self.enter(Phase.CALL)
+        self.coding = self.plan.coding.of_call(layout)
 
     def repeat_round(self) -> None:
         attempts = self.upload // self._uploads + 1

@@ -18,9 +18,11 @@ from pathlib import Path
 
 import numpy as np
 
+from federatedml.aggregation._settings import settings_of
 from federatedml.encoding import Layout, Tensor
-from federatedml.framework.arbiter import start_arbiter
+from federatedml.framework.arbiter import CallServer, start_arbiter
 from federatedml.framework.client import (
+    Caller,
     Mean,
     Origin,
     Resume,
@@ -201,6 +203,7 @@ class Run:
     after: dict = field(default_factory=lambda: defaultdict(dict))  # each client's model after each round
     owed: dict = field(default_factory=lambda: defaultdict(dict))  # by round, then client: what it holds back
     sent: dict = field(default_factory=lambda: defaultdict(dict))  # and its update in that round
+    results: dict = field(default_factory=lambda: defaultdict(list))  # of each client's calls
 
     def error(self, round_index, client=0):
         """The relative L2 distance of a round's step from the float64 weighted mean of those present."""
@@ -211,6 +214,8 @@ class Run:
         return np.linalg.norm(step - mean) / (np.linalg.norm(mean) or 1)
 
     def agree(self, clients):
+        if self.results:
+            return len({repr([[one.tobytes() for one in call] for call in self.results[j]]) for j in clients}) == 1
         return len({self.models[client].weights.tobytes() for client in clients}) == 1
 
 
@@ -222,13 +227,14 @@ def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
     validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
-    pinned=False, stored=lambda client: None, metrics=None, metric="loss", **args,
+    pinned=False, stored=lambda client: None, metrics=None, metric="loss", calls=None, **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
     `connect(parties, me)` opens another channel than ours.
     A round adds `update(client, round)` to the weights, and then calls `train(model, client, round)`.
     `fit(model, client, total_of)` takes two sums before round 1. `resume` lists the rounds that all have kept.
+    With `calls`, there is no model: `calls(client)` lists a program's requests, each with its own settings.
     """
     everyone, network = parties(clients, arbiter, job), Network(intercept)
     pinned = pinned and pinned_site()
@@ -284,13 +290,24 @@ def federate(
             run.records[ARBITER][record.round] = record
         aggregator.finish()
 
+    def program_main(link):
+        if link.me == ARBITER:
+            server = CallServer(link)
+            for request, _ in calls(0):
+                server.answer(request.prefix)
+            return
+        caller, site = Caller(link), (sites or {}).get(link.me, pinned or Site())
+        for request, own in calls(link.me):
+            settings = settings_of(False, {"aggregator": scheme, **args, **own})
+            run.results[link.me].append(caller.sum(request, settings, site))
+
     def party(me):
         _this.network, _this.me = network, me
         try:
             with connect(everyone, me) if connect else nullcontext(Endpoint(network, me)) as channel:
                 link = Link(channel, everyone, me, args["setup_timeout"])
                 with link.aborting_on_error():
-                    arbiter_main(link) if me == ARBITER else client_main(link)
+                    (program_main if calls else arbiter_main if me == ARBITER else client_main)(link)
         except BaseException as error:
             run.errors[me] = error
         network.leave(me)

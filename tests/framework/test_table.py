@@ -6,11 +6,13 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from federatedml import FlasheError
 from federatedml.encoding import Tensor
 from federatedml.framework.arbiter import _aggregator, _coordinator
+from federatedml.framework.client import Request
 from federatedml.framework.job import ARBITER, DropoutPolicy, Plan, Settings, Terms
 from federatedml.framework.protocol import TABLE, Phase, StateMachine
 from federatedml.framework.wire import Blobs, Contribution, GiveUp, Participants, Piece, Weights, as_numbers
@@ -37,13 +39,23 @@ def update(client, round_index):
     return gaussian(client, round_index, 256)
 
 
+def program(client):
+    """Its calls have values in every code."""
+    pause(5)
+    floats = gaussian(client, 0, 256)
+    return [(Request([floats, floats[:9] * 1e-200, np.arange(3) + client]), {})] * 2
+
+
 def jobs_for(policy):
     """Between them they reach every phase. Each is made afresh, since its mishaps have a memory."""
     small = {"tensors": [Tensor("weights", (16, 16))], "update": update}
     with_tools = {**TOOLS, **small, "tensors": [*small["tensors"], Tensor("stat", (2,), kind="buffer")], "rank": 1}
     yield lambda: with_tools
     yield lambda: {**small, "resume": [2, 3], "rounds": 5, "start": float}
-    if policy is not DropoutPolicy.EVERYONE:
+    if policy is DropoutPolicy.EVERYONE:
+        for settings in ({}, {"bits": 16}):
+            yield lambda settings=settings: {"calls": program, **settings}
+    else:
         yield lambda: {**small, "rounds": 5, "intercept": Stall(VICTIM, STEPS[0], 1, 2)}
         for step in (STEPS[1], STEPS[3], (Contribution, Stream.VALIDATION)):
             yield lambda step=step: {**with_tools, "intercept": dies({4}, step, 1)}
@@ -126,6 +138,8 @@ def test_any_message_changed_for_one_client_stops_the_job_or_keeps_its_next_sum_
         assert VICTIM not in honest.run.errors
         assert any(honest.coalition.opens(*one, including=VICTIM) for one in honest.later_sums())
         steps = [step for step in honest.seen if step not in walked and step[2] < 2]
+        if "calls" in job():  # all of the first call, since nothing follows a program's last
+            steps = list(honest.seen)[: -(len(honest.seen) - 3) // 2]
         walked.update(steps)
         for step, what, change in [(one, *each) for one in steps for each in changes_of(honest.seen[one])]:
             walk, case = Walk(job, args, step, change), (step, what)
@@ -134,11 +148,12 @@ def test_any_message_changed_for_one_client_stops_the_job_or_keeps_its_next_sum_
             succeeded = set(range(CLIENTS)) - set(walk.run.errors)
             assert not succeeded or walk.run.agree(succeeded), case
             assert VICTIM not in succeeded or not walk.later_sums(), case
-            if honest.run.executors[VICTIM].plan.protection.pairwise:
+            if honest.coalition.keyrings[VICTIM].plan.protection.pairwise:
                 assert not any(walk.coalition.opens(*one, including=VICTIM) for one in walk.later_sums()), case
             outcomes["it went on to a sum" if walk.later_sums() else "it sent no more"] += 1
     column = list(DropoutPolicy).index(policy)
-    assert {phase for phase, *_ in walked} == {phase for phase in Phase if TABLE[phase].if_silent[column]}
+    answered = {phase for phase, rule in TABLE.items() if rule.answers and rule.if_silent[column]}
+    assert {phase for phase, *_ in walked} == answered
     assert min(outcomes.values()) > 10
 
 

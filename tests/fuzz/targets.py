@@ -56,6 +56,7 @@ def message_seeds():
         m.Snapshot(1, 2, 3),
         m.Weights(b"w"),
         m.Bye(),
+        m.Call(1, "prefix", "default.0", "[]", 1),
         m.Ready(1),
         m.Participants(bytes(16)),
         m.Unmask(),
@@ -64,7 +65,7 @@ def message_seeds():
         m.Held(bytes(8), 1, 600),
     ]
     sums = [
-        m.Contribution(upload, 1, 2, 3, b"p"),
+        m.Contribution(upload, 1, 2, bytes(24), b"p"),
         m.Total(upload, 1, 2, (b"p",), None),
         m.Piece(upload, 1),
         m.Abort("why"),

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from torch import nn
 
 from federatedml import ConfigError, FlasheError, PeerError
+from federatedml.federation import FateEngine, parties_of
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Lane, Piece, ReliableChannel, decode, encode
 from federatedml.framework.wire._frames import Pace
 from federatedml.kernel import _dispatch, kernel_name, reference
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
-from federatedml.nn.channel import FateEngine, parties_of
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.workloads.workload import adam_conf, item, mlp

@@ -9,6 +9,7 @@ import click
 MODULES = [
     "federatedml",
     "federatedml.secureprotol",
+    "federatedml.aggregation",
     "federatedml.nn",
     "federatedml.nn.runner",
     "federatedml.nn.llm_runner",

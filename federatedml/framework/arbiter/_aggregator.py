@@ -1,5 +1,6 @@
 """The aggregator, on the arbiter: it adds ciphertexts that it cannot read, a piece at a time."""
 
+import itertools
 import secrets
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from federatedml.encoding import Layout
 from federatedml.errors import PeerError
 from federatedml.framework.arbiter._attendance import Attendance, DropoutError, EndedError
 from federatedml.framework.arbiter._coordinator import choose_masking, coordinate, relay_first_weights
@@ -14,7 +16,7 @@ from federatedml.framework.arbiter._inspection import Inspector
 from federatedml.framework.job import Plan
 from federatedml.framework.progress import with_progress
 from federatedml.framework.protocol import IfSilent, Phase, StateMachine
-from federatedml.framework.wire import Contribution, End, GiveUp, Link, Piece, Total, Unmask
+from federatedml.framework.wire import Contribution, End, GiveUp, Link, Piece, Total, Unmask, numbers_in
 from federatedml.kernel import PRIME, Places
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
 from federatedml.secureprotol.seeded_masks import SeededMasks
@@ -50,11 +52,12 @@ class Aggregator:
         self._attendance, self._inspector = Attendance(link, machine), Inspector(link, plan)
         self._round = plan.rounds_done  # the last that is over
         self._unread: dict[int, int] = {}  # pieces that each client has announced
-        self._sum(Phase.ALIGNMENT)
+        if machine.has(Phase.ALIGNMENT):
+            self._sum(Phase.ALIGNMENT)
         if machine.has(Phase.FIRST_WEIGHTS):
             machine.enter(Phase.FIRST_WEIGHTS)
             relay_first_weights(link, leader)
-        else:
+        if machine.has(Phase.CHECKPOINT_AVERAGE):
             self._sum(Phase.CHECKPOINT_AVERAGE)
         for _ in range(plan.feature_sums if machine.has(Phase.FEATURE_STATISTICS) else 0):
             self._sum(Phase.FEATURE_STATISTICS)
@@ -89,6 +92,12 @@ class Aggregator:
         times = link.own_time() - started, link.waited - waited
         return ArbiterRound(self._round, attendance.participants, *traffic, *times)
 
+    def answer_call(self, layout: Layout) -> None:
+        """In a run with no trainer, this takes the place of `aggregate`."""
+        self._link.timeout, self._link.setting = self.plan.settings.round_timeout, "round_timeout"
+        self._machine.begin_call(layout)
+        self._sum_updates()
+
     def finish(self) -> None:
         """Sum the clients' hashes of the final model. Those who are away get the total too."""
         self._machine.begin_round(self._round + 1)
@@ -98,7 +107,7 @@ class Aggregator:
 
     def _sum_updates(self) -> int | None:
         """Returns who is asked for a snapshot. Uploads are scaled and masked for exactly the participants."""
-        machine, attendance, coding = self._machine, self._attendance, self.plan.coding
+        machine, attendance, coding = self._machine, self._attendance, self._machine.coding
         while True:
             try:
                 for _ in coding.format.passes:
@@ -144,7 +153,7 @@ class Aggregator:
         heard = self._contributions(phase)
         attendance.require_all(heard)
         first = next(iter(heard.values()))
-        spans = [*spans, *coding.exact_spans(machine.round, machine.upload, first.exact)]
+        spans = [*itertools.chain(spans, *coding.exact_spans(machine.round, machine.upload, numbers_in(first.exact)))]
         if first.pieces != len(spans):
             raise PeerError(f"the clients announced {first.pieces} pieces, where the round has {len(spans)}")
         total = _total(heard.values(), coding.masking() if masking is None else masking)

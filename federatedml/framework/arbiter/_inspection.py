@@ -8,7 +8,7 @@ from typing import Any
 from federatedml.encoding import decode_positions
 from federatedml.errors import FormatError, PeerError
 from federatedml.framework.job import MAX_VALUES, Plan
-from federatedml.framework.wire import Contribution, FaultError, Link
+from federatedml.framework.wire import Contribution, FaultError, Link, numbers_in
 from federatedml.kernel import Places
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Span
@@ -29,11 +29,12 @@ class Inspector:
             span = Span(header.stream, header.round_index, 0, header.length, self._plan.coding.masking())
             try:
                 self.check(client, contribution.ciphertext, span)
-                if contribution.exact > MAX_VALUES:
+                is_whole = len(contribution.exact) == 8 * len(self._plan.coding.exact_codes)
+                if not is_whole or sum(counts := tuple(numbers_in(contribution.exact))) > MAX_VALUES:
                     raise self._link.fault(client, "announced more values than a model may have")
-                alike[
-                    type(contribution.ciphertext), header._replace(senders=0), contribution.pieces, contribution.exact
-                ].append(client)
+                alike[type(contribution.ciphertext), header._replace(senders=0), contribution.pieces, counts].append(
+                    client
+                )
             except FaultError as fault:
                 faults.append(fault)
         if not alike:

@@ -40,6 +40,17 @@ def samples_in(total: Sum, own: int) -> float:
     return samples
 
 
+def quantizer(door: Door, update: Update, ranges: Array, weight: float, key: bytes) -> Codec:
+    """In a range that is too small, large values would overflow, and leave small ones alone in the sum.
+
+    So whatever the format has made of the values and the ranges, they are compared as they now are.
+    """
+    own = update.layout.largest_magnitudes(update.values) * weight
+    if door.client in door.participants and not (own * (1 - 2**-21) <= ranges).all():
+        raise IntegrityError("the sum of the ranges is less than this client's own")
+    return door.plan.coding.codec(update.layout, ranges, weight, key)
+
+
 class RoundSums:
     """The `Sums` that a format is given, for one attempt at a round."""
 
@@ -81,7 +92,7 @@ class RoundSums:
 
     def add_up(self, update: Update, ranges: Array) -> None:
         door, trained = self._door, self._trained
-        codec = update.codec or self._quantizer(update, ranges)
+        codec = update.codec or quantizer(door, update, ranges, self.weight, self.private_key("dither", update))
         self._passes_left -= 1
         buffers = self._untrained.to_average(None if self._passes_left else self._agreed, self.weight / self.share)
         loss = {} if trained.loss is None else {"loss": trained.loss * self.weight}
@@ -99,13 +110,3 @@ class RoundSums:
         update.statistics.update(means)
         masking = (self._agreed or total).masking.name.lower()
         self.outcome = Outcome(total, masking, means, buffers.tensors(total.exact, senders))
-
-    def _quantizer(self, update: Update, ranges: Array) -> Codec:
-        """In a range that is too small, large values would overflow, and leave small ones alone in the sum.
-
-        So whatever the format has made of the values and the ranges, they are compared as they now are.
-        """
-        own = update.layout.largest_magnitudes(update.values) * self.weight
-        if self.takes_part and not (own * (1 - 2**-21) <= ranges).all():
-            raise IntegrityError(f"the sum of the ranges in round {self.round_index} is less than this client's own")
-        return self._door.plan.coding.codec(update.layout, ranges, self.weight, self.private_key("dither", update))

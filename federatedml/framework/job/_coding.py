@@ -1,7 +1,9 @@
 """How a job's numbers travel: their format, their width, and the pieces into which they are cut."""
 
+import copy
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +19,9 @@ from federatedml.encoding import (
     Dense,
     DistributedNoise,
     Feedback,
+    Float64Code,
     Format,
+    IntegerCode,
     Layout,
     LowRank,
     Outer,
@@ -29,7 +33,7 @@ from federatedml.encoding import (
     has_matrices,
     modulus_bits,
 )
-from federatedml.errors import ConfigError
+from federatedml.errors import ConfigError, TrainingDataError
 from federatedml.framework.job._review import Protection, new_scheme
 from federatedml.framework.job._settings import Settings
 from federatedml.framework.job._terms import Terms
@@ -43,20 +47,30 @@ class Coding:
 
     def __init__(self, terms: Terms, clients: int, protection: Protection) -> None:
         settings, self.layout = terms.settings, Layout(terms.tensors)
+        if not self.layout.size and not settings.calls:
+            raise TrainingDataError("the model has nothing to train: every parameter is frozen")
         self.format = _format(settings, self.layout, (terms.resumes_after or 0) + 1)
         if (settings.outer_lr, settings.outer_momentum) != (1, 0):
             self.format = Outer(self.format, settings.outer_lr, settings.outer_momentum)
         self.bits, self.grid = settings.bits, FINEST_GRID  # the grid has so many steps in one `clip` of `privacy`
-        if protection.distributes_noise:
+        if protection.distributes_noise or (settings.calls == "exact" and settings.scheme_class.has_masks):
             self.bits = max(self.bits, MODULUS_BITS - modulus_bits(0, clients))
+        if protection.distributes_noise:
             self.grid = grid_for(clients * (settings.step_rows or 0))
         self.modulus_bits = modulus_bits(self.bits, clients)
         if protection.distributes_noise:
             self.format = DistributedNoise(self.format, self.grid, protection.sharing_noise, self.modulus_bits)
         self.statistic_code = WideCode(self.bits, self.modulus_bits)
-        self.exact_code = WideCode(self.bits, self.modulus_bits, FLOAT32)
+        width = self.bits, self.modulus_bits
+        self.exact_codes = WideCode(*width, FLOAT32), IntegerCode(*width), Float64Code(*width)
         self._settings, self._clients = replace(settings, bits=self.bits), clients
         self._scheme = self.new_scheme(0)
+
+    def of_call(self, layout: Layout) -> "Coding":
+        """A program's calls each have shapes of their own. The layout has those that are quantized."""
+        coding = copy.copy(self)
+        coding.layout, coding.format = layout, Dense(layout)
+        return coding
 
     def new_scheme(self, client: int) -> Scheme:
         return new_scheme(self._settings, client, self._clients)
@@ -83,27 +97,30 @@ class Coding:
             spans.append(Span(Stream.UPDATE.of_upload(upload), round_index, start, width, masking, within))
         return spans
 
-    def exact_spans(self, round_index: int, upload: int, values: int) -> list[Span]:
-        """The pieces that follow them. Each holds the digits of whole values."""
-        if not values:
-            return []
-        digits, stream, piece_width = self.exact_code.digits, Stream.EXACT.of_upload(upload), self._scheme.piece_width
-        each = piece_width // digits
-        return [
-            Span(stream, round_index, index * piece_width, min(each, values - at) * digits, self.masking())
-            for index, at in enumerate(range(0, values, each))
-        ]
+    def exact_spans(self, round_index: int, upload: int, counts: Sequence[int]) -> list[list[Span]]:
+        """The pieces that follow them, for so many values in each of `exact_codes`. A piece holds whole values."""
+        stream, piece_width, masking = Stream.EXACT.of_upload(upload), self._scheme.piece_width, self.masking()
+        starts = itertools.count(0, piece_width)
 
-    def require_room(self, copies: int) -> None:
+        def pieces(count: int, digits: int) -> list[Span]:
+            each = piece_width // digits
+            widths = (min(each, count - at) * digits for at in range(0, count, each))
+            return [Span(stream, round_index, next(starts), width, masking) for width in widths]
+
+        return [pieces(count, code.digits) for count, code in zip(counts, self.exact_codes, strict=True)]
+
+    def require_room(self, copies: int, exact: Sequence[int] = ()) -> None:
         """FATE's queues hold an upload and its sum whole, however small the pieces are."""
         values = sum(each.size for each in self.format.passes) * self.format.percent(1) / 100
-        upload_bytes = self._scheme.value_bytes * values
+        digits = sum(count * code.digits for count, code in zip(exact, self.exact_codes, strict=False))
+        upload_bytes = self._scheme.value_bytes * (values + digits)
         needed, room = copies * upload_bytes, _memory() / 2
         if needed > room:
+            size = self.layout.size + sum(exact)
             raise ConfigError(
-                f"{self._settings.scheme} with these settings makes each upload of {self.layout.size:,} values about "
+                f"{self._settings.scheme} with these settings makes each upload of {size:,} values about "
                 f"{size_text(upload_bytes)}. A round would hold {size_text(needed)}, and half of this machine's "
-                f"memory is {size_text(room)}. Use batch: true, aggregator: flashe or a smaller model"
+                f"memory is {size_text(room)}. Use batch: true, aggregator: flashe or fewer values"
             )
 
 

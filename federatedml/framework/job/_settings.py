@@ -133,6 +133,8 @@ class Settings:
     metric: str = "loss"  # by which a model is the best
     own_metrics: tuple[str, ...] = ()  # their names
     fitted_layers: int = 0  # that take two sums each before round 1
+    # Or from the program that calls for sums, in a run with no trainer:
+    calls: str | None = None  # how they sum floats: "exact" or "quantized"
 
     @classmethod
     def parse(cls, aggregator: object, args: object = None) -> "Settings":

@@ -13,7 +13,7 @@ from federatedml.secureprotol.span import MAX_ROUND
 MAX_TENSORS = 100_000
 MAX_VALUES = 2**34
 MAX_FITTED_LAYERS = 15
-_DERIVED = ("step_rows", "keeps_best", "metric", "own_metrics", "fitted_layers")
+_DERIVED = ("step_rows", "keeps_best", "metric", "own_metrics", "fitted_layers", "calls")
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Terms:
             and (resumes_after is None or _is_count(resumes_after, rounds - 1))
             and _is_count(derived["step_rows"] or 0, MAX_VALUES)
             and _is_count(derived["fitted_layers"], MAX_FITTED_LAYERS)
+            and derived["calls"] in (None, "exact", "quantized")
             and len(own_metrics) <= MOST_OWN_METRICS
             and derived["metric"] in (*METRICS, *own_metrics)
             and len(tensors) <= MAX_TENSORS
@@ -75,6 +76,8 @@ class Terms:
 
 
 def require_same_settings(settings: Settings, name: str, other: Settings, other_name: str) -> None:
+    if settings.calls != other.calls:
+        raise ConfigError(f"of {other_name} and {name}, only one has set bits: give every client the same settings")
     if settings.privacy == other.privacy and settings.step_rows != other.step_rows:
         raise ConfigError(
             f"{other_name} and {name} differ in batch size or in aggregate_freq, and so cannot distribute their noise: "

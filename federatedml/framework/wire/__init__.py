@@ -5,6 +5,7 @@ from federatedml.framework.wire._link import Link
 from federatedml.framework.wire._messages import (
     Blobs,
     Bye,
+    Call,
     Contribution,
     Done,
     End,

@@ -73,7 +73,7 @@ class Contribution:
     ciphertext: Sealed
     tag: int
     pieces: int
-    exact: int  # how many values the last of them hold, which are summed exactly
+    exact: Buffer  # how many values the last of them hold in each of the exact codes, as 8-byte numbers
     positions: Buffer
 
 
@@ -158,6 +158,17 @@ class Held:
 
 
 @dataclass(frozen=True)
+class Call:
+    """A program asks for a sum. This says which one, and holds none of its values."""
+
+    number: int  # from 1, through all of the program's aggregators
+    prefix: str  # of the aggregator
+    context: str  # the name of FATE's context
+    terms: str  # with the arrays' shapes and types as its tensors
+    is_weighted: int
+
+
+@dataclass(frozen=True)
 class Abort:
     """A party has stopped. It may come in any phase."""
 
@@ -171,11 +182,11 @@ class Bye:
 
 Message = (
     Hello | Roster | Keys | Snapshot | Weights | Contribution | Total | Piece | Abort | Bye | Held
-    | Ready | Participants | Unmask | Seed | GiveUp | Done | End
+    | Ready | Participants | Unmask | Seed | GiveUp | Done | End | Call
 )  # fmt: skip
 _KINDS: dict[int, type] = {
     0: Hello, 1: Roster, 2: Keys, 3: Snapshot, 4: Weights, 5: Contribution, 6: Total, 7: Piece, 8: Abort, 9: Bye,
-    10: Held, 11: Ready, 12: Participants, 13: Unmask, 14: Seed, 15: GiveUp, 16: Done, 17: End,
+    10: Held, 11: Ready, 12: Participants, 13: Unmask, 14: Seed, 15: GiveUp, 16: Done, 17: End, 18: Call,
 }  # fmt: skip
 _IDS = {kind: number for number, kind in _KINDS.items()}
 _FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in get_args(Message)}

@@ -50,7 +50,7 @@ class Peer:
         self._bytes_owed, self._acknowledge_at = 0, math.inf
         self._errors: dict[str, Exception] = {}  # the engine's latest, for "sending" and "receiving"
         self.failure: FlasheError | None = None
-        self._is_closed = self._has_left = False
+        self._is_closed = self._has_left = self._is_in_push = False
         self.pusher = threading.Thread(target=self._reporting, args=[self._keep_pushing], daemon=True)
         self.pusher.start()
         threading.Thread(target=self._reporting, args=[self._keep_pulling], daemon=True).start()
@@ -76,6 +76,10 @@ class Peer:
         """Whether a message to it is still on its way."""
         is_waiting = self._outbox or self._rest.data or self._window.in_flight
         return bool(is_waiting) and not self._has_left
+
+    @property
+    def is_pushing(self) -> bool:
+        return bool(self._outbox or self._rest.data or self._is_in_push) and not self._has_left
 
     def stalls_at(self, patience: float) -> float:
         return self.progress_at + patience + (0 if self._engine.is_local else self._window.transfer_seconds)
@@ -109,9 +113,11 @@ class Peer:
         is_last = False
         while not is_last:
             with self._to_push:
+                self._is_in_push = False
+                self._changed.notify_all()
                 while not (batches := self._due()) and not self._is_closed:
                     self._to_push.wait(min(self._acknowledge_at, self._repeat_at) - time.monotonic())
-                is_last = self._is_closed
+                is_last, self._is_in_push = self._is_closed, True
                 if is_last and not self._engine.is_local:
                     batches.append(self._window.add([Frame(is_cut=True)], time.monotonic()))
                 acknowledged, self._bytes_owed, self._acknowledge_at = self._received, 0, math.inf

@@ -59,6 +59,11 @@ class ReliableChannel:
                     return
                 self._changed.wait(max(owed) - time.monotonic())
 
+    def hand_over(self, timeout: float) -> None:
+        """Wait until the engine has been given every message. Unlike `flush`, this takes no round trip."""
+        with self._changed:
+            self._changed.wait_for(lambda: not any(peer.is_pushing for peer in self._peers.values()), timeout)
+
     def trouble(self, peer: int) -> str | None:
         with self._changed:
             return self._peers[peer].trouble()

@@ -7,9 +7,9 @@ from typing import Any
 from fate.arch import Context
 
 from federatedml.errors import PeerError
+from federatedml.federation import FateEngine, parties_of
 from federatedml.framework.job import Settings
 from federatedml.framework.wire import Channel, Engine, Link, ReliableChannel
-from federatedml.nn.channel import FateEngine, parties_of
 
 
 class Linked:

@@ -43,7 +43,11 @@ class Conversation:
         self.link, self.machine, self.transcript = link, machine, transcript
         self.participants = tuple(range(machine.plan.clients))
         self.donor: int | None = None  # the client that the arbiter has asked for a snapshot of this round
-        link.on_receipt = self._note
+        self.listen()
+
+    def listen(self, is_on: bool = True) -> None:
+        """A program's runs take turns on one link."""
+        self.link.on_receipt = self._note if is_on else lambda message, data: None
 
     def say(self, head: Message, pieces: Iterable[Message] = ()) -> None:
         """Unless the arbiter adds pieces as they come, the head goes last, as a sign that all are there."""
@@ -79,9 +83,11 @@ class Conversation:
         self.link.send(message)
 
     def _note(self, message: Message, data: Buffer) -> None:
-        # Hashing an update takes time. Without pairwise masks, a forged one opens no upload that was closed.
+        # Hashing an update takes time. Without pairwise masks, a forged one opens no upload that was closed,
+        # and a trainer's closing finds it.
         is_update = isinstance(message, Piece) and purpose(message.ciphertext.header.stream) == Stream.UPDATE
-        if not isinstance(message, _FOR_SOME) and (self.machine.plan.protection.pairwise or not is_update):
+        binds_updates = self.machine.plan.protection.pairwise or not self.machine.has(Phase.CLOSING)
+        if not isinstance(message, _FOR_SOME) and (binds_updates or not is_update):
             self.transcript.add(data)
 
     def _accept(self, message: Participants, eligible: Collection[int]) -> None:

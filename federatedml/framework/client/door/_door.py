@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from federatedml.encoding import Statistics
+from federatedml.encoding import Layout, Statistics
 from federatedml.errors import ConfigError, FlasheError, IntegrityError
 from federatedml.framework.arrays import digest_of
 from federatedml.framework.client.door._conversation import Conversation
@@ -21,6 +21,7 @@ from federatedml.framework.job import Floors, Plan, Site
 from federatedml.framework.protocol import Phase, Quorum, Speakers, StateMachine
 from federatedml.framework.wire import (
     Bye,
+    Call,
     Done,
     End,
     Link,
@@ -28,6 +29,7 @@ from federatedml.framework.wire import (
     Ready,
     Snapshot,
     Unmask,
+    encode,
 )
 from federatedml.kernel import Array, Places
 
@@ -69,11 +71,15 @@ class Door:
         self._link, self._keyring, self._floors = link, keyring, floors
         self._machine, self._transcript = StateMachine(self.plan), Transcript(keyring.first_transcript)
         self._talk = Conversation(link, self._machine, self._transcript)
-        self._relay, self._lookahead = Relay(self._talk, keyring), Lookahead(link, keyring)
+        self._relay, self._lookahead = Relay(self._talk, keyring), Lookahead(link, keyring, self._machine)
 
     @property
     def participants(self) -> tuple[int, ...]:
         return self._talk.participants
+
+    @property
+    def round(self) -> int:
+        return self._machine.round
 
     @property
     def past(self) -> bytes:
@@ -88,16 +94,19 @@ class Door:
         phase: Phase,
         *statistics: Values[Statistics],
         exact: Values[Array] = _NO_VALUES,
+        integers: Values[Array] = _NO_VALUES,
+        doubles: Values[Array] = _NO_VALUES,
         vector: Values[Vector] | None = None,
         positions: Values[Places] | None = None,
         quorum: Quorum | None = None,
     ) -> Sum:
         """Sum a few named `statistics`, any number of `exact` floats, and an update, over the phase's speakers.
 
-        A client that is not among them sends nothing, and still gets the total. This raises `RepeatError` or
+        `integers` are exact too, and so are `doubles`, which are floats beyond float32's range.
+        A client that is not among the speakers sends nothing, and still gets the total. This raises `RepeatError` or
         `GivenUpError` if the arbiter calls the sum off, where the table lets it.
         """
-        machine, parts = self._machine, filter(None, [*statistics, exact, vector, positions])
+        machine, parts = self._machine, filter(None, [*statistics, exact, integers, doubles, vector, positions])
         if self.plan.settings.privacy and any(part.origin is Origin.ROWS and len(part.content) for part in parts):
             what = phase.name.lower().replace("_", " ")
             raise ConfigError(f"privacy does not cover values that come from rows with no noise, as in this {what}")
@@ -112,7 +121,8 @@ class Door:
         cipher = self._keyring.cipher(self._transcript.digest, among, has_self_mask)
         named = {name: np.ravel(value) for part in statistics for name, value in part.content.items()}
         update, places = vector.content if vector else None, positions.content if positions else None
-        summation = Summation(self._talk, cipher, self._lookahead, among, Summand(named, exact.content, update, places))
+        own = Summand(named, [exact.content, integers.content, doubles.content], update, places)
+        summation = Summation(self._talk, cipher, self._lookahead, among, own)
         if self.client in among:
             summation.send()
         return summation.receive(quorum)
@@ -135,6 +145,19 @@ class Door:
         """
         self.state_digest = digest_of(state)
         self._transcript.add(self.state_digest + past)
+
+    def begin_call(self, call: Call, layout: Layout, past: bytes) -> None:
+        """In a run with no trainer, the state is the call that has been sent, and the `past` of all earlier ones."""
+        self._machine.begin_call(layout)
+        self._talk.listen()
+        self.start_from([np.frombuffer(encode(call), np.uint8)], past)
+        self._link.timeout, self._link.setting = 2 * self.plan.settings.round_timeout, "round_timeout"
+
+    def end_call(self) -> None:
+        self._machine.enter(Phase.RETURN)
+        self._talk.say(Bye())
+        self._talk.listen(False)
+        self.end_round(self._machine.round, [])
 
     def call_roll(self, round_index: int) -> LaterState | None:
         """Begin a round, and learn its participants, unless the others are past it."""

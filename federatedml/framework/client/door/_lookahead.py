@@ -6,6 +6,7 @@ from functools import partial
 
 from federatedml.encoding import permutation
 from federatedml.framework.client.door.keyring import Keyring
+from federatedml.framework.protocol import StateMachine
 from federatedml.framework.wire import Link
 from federatedml.kernel import Array
 from federatedml.secureprotol.span import Span, Stream, bitmap
@@ -19,26 +20,26 @@ class Lookahead:
     Each method replaces the link's chores. A wrong guess at who will take part only wastes idle time.
     """
 
-    def __init__(self, link: Link, keyring: Keyring) -> None:
-        self._link, self._keyring, self._plan, self._coding = link, keyring, keyring.plan, keyring.plan.coding
+    def __init__(self, link: Link, keyring: Keyring, machine: StateMachine) -> None:
+        self._link, self._keyring, self._plan, self._machine = link, keyring, keyring.plan, machine
         settings = self._plan.settings
         self._budget = settings.precompute_mb * 2**20 if settings.precompute else 0
-        order_bytes = 4 * self._coding.layout.size
-        self._holds_order = self._coding.format.sends_positions and order_bytes <= self._budget
+        order_bytes = 4 * self._machine.coding.layout.size
+        self._holds_order = self._machine.coding.format.sends_positions and order_bytes <= self._budget
         if self._holds_order:
             self._budget -= order_bytes
         self._orders: dict[int, Array] = {}
         self._likely: Collection[int] = range(self._plan.clients)
-        self._any_dense = Span(Stream.UPDATE, 0, 0, 0, self._coding.masking())
+        self._any_dense = Span(Stream.UPDATE, 0, 0, 0, self._machine.coding.masking())
 
     def order(self, round_index: int) -> Array:
         """A sparse round's permutation."""
         if round_index in self._orders:
             return self._orders.pop(round_index)
-        return permutation(self._keyring.order_key(round_index), self._coding.layout.size)
+        return permutation(self._keyring.order_key(round_index), self._machine.coding.layout.size)
 
     def before_upload(self, round_index: int, upload: int) -> None:
-        if self._coding.format.sends_positions:
+        if self._machine.coding.format.sends_positions:
             self._queue(self._next_upload(round_index))
         else:
             self._queue(*(self._dense_masks(round_index, upload, senders) for senders in (None, bitmap(self._likely))))
@@ -61,11 +62,13 @@ class Lookahead:
 
     def _dense_masks(self, round_index: int, upload: int, senders: int | None) -> Iterator[Chore]:
         if self._keyring.scheme.gains_by_precomputing(self._any_dense, senders):
-            yield from self._masks(self._coding.spans(round_index, self._coding.masking(), upload=upload), senders)
+            yield from self._masks(
+                self._machine.coding.spans(round_index, self._machine.coding.masking(), upload=upload), senders
+            )
 
     def _masks(self, spans: list[Span], senders: int | None) -> Iterator[Chore]:
         scheme = self._keyring.scheme
-        if scheme.gains_by_precomputing(spans[0], senders):
+        if spans and scheme.gains_by_precomputing(spans[0], senders):
             yield from (partial(scheme.precompute, span, senders, self._budget) for span in spans)
 
     def _next_upload(self, round_index: int) -> Iterator[Chore]:
@@ -73,7 +76,7 @@ class Lookahead:
         following = round_index + 1
         if following > self._plan.rounds:
             return
-        if not self._coding.format.sends_positions:
+        if not self._machine.coding.format.sends_positions:
             yield from self._dense_masks(following, 0, None)
         elif self._holds_order:
             yield lambda: self._orders.update({following: self.order(following)})

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from federatedml.encoding import decode_positions, encode_positions
+from federatedml.encoding import WideCode, decode_positions, encode_positions
 from federatedml.errors import IntegrityError
 from federatedml.framework.client.door._conversation import Conversation
 from federatedml.framework.client.door._lookahead import Lookahead
@@ -15,7 +15,7 @@ from federatedml.framework.client.door._values import Sum, Vector
 from federatedml.framework.client.door.keyring import SumCipher
 from federatedml.framework.progress import with_progress
 from federatedml.framework.protocol import Phase, Quorum
-from federatedml.framework.wire import Contribution, Piece, Seed, Total, Unmask
+from federatedml.framework.wire import Contribution, Piece, Seed, Total, Unmask, as_numbers
 from federatedml.kernel import Array, Places
 from federatedml.secureprotol.span import Masking, Span, bitmap
 from federatedml.threads import cores, ordered_map
@@ -27,7 +27,7 @@ class Summand(NamedTuple):
     """All that one client puts into one sum."""
 
     statistics: Mapping[str, Array]
-    exact: Array
+    exact: Sequence[Array]  # for each of the exact codes
     vector: Vector | None
     positions: Places | None
 
@@ -40,11 +40,12 @@ class Summation:
     ) -> None:
         self._talk, self._cipher, self._lookahead, self._among, self._own = talk, cipher, lookahead, among, own
         machine, self._me = talk.machine, talk.link.me
-        self._coding, self._round, self._upload = machine.plan.coding, machine.round, machine.upload
+        self._coding, self._round, self._upload = machine.coding, machine.round, machine.upload
         self._statistics = np.concatenate([*own.statistics.values()] or [np.zeros(1)])
         width = len(self._statistics) * self._coding.statistic_code.digits
         self._span = Span(machine.stream, self._round, 0, width, self._coding.masking())
-        self._exact_spans = self._coding.exact_spans(self._round, self._upload, len(own.exact))
+        self._counts = list(map(len, own.exact))
+        self._exact_spans = self._coding.exact_spans(self._round, self._upload, self._counts)
         self._positions = b"" if own.positions is None else encode_positions(own.positions)
         is_large = own.vector and len(own.vector) >= _THREADED_FROM and self._span.masking is not Masking.NONE
         self._threads = cores() if is_large else 1
@@ -55,7 +56,7 @@ class Summation:
         head = self._cipher.seal_wide(self._coding.statistic_code, self._statistics, self._span)
         spans = self._vector_spans([self._me])
         pieces = self._encrypt(self._own.vector, spans) if self._own.vector else ()
-        counts = len(spans) + len(self._exact_spans), len(self._own.exact)
+        counts = len(spans) + sum(map(len, self._exact_spans)), as_numbers(self._counts)
         contribution = Contribution(head.ciphertext, head.tag, *counts, self._positions)
         self._talk.say(contribution, itertools.chain(pieces, self._exact_pieces()))
 
@@ -71,9 +72,10 @@ class Summation:
         if vector:
             self._lookahead.during_download(self._round)
             self._decrypt(vector, spans, senders)
-        digits = (self._cipher.open(self._talk.hear(Piece), span, senders) for span in self._exact_spans)
-        exact = np.concatenate([np.zeros(0), *map(self._coding.exact_code.decode, digits)])
-        return Sum(totals, exact, total.ciphertext.participants, *self._masking_and_positions(total), sent_at)
+        opened = partial(self._decrypt_exact, senders)
+        exact, integers, doubles = map(opened, self._coding.exact_codes, self._exact_spans)
+        participants = total.ciphertext.participants
+        return Sum(totals, exact, integers, doubles, participants, *self._masking_and_positions(total), sent_at)
 
     def _hear_total(self) -> Total:
         seed = self._cipher.seed
@@ -133,8 +135,12 @@ class Summation:
         selection.finish(vector.codec, vector.share, mean)
 
     def _exact_pieces(self) -> Iterator[Piece]:
-        code, values = self._coding.exact_code, self._own.exact
-        for span in self._exact_spans:
-            count = span.width // code.digits
-            yield self._cipher.seal_wide(code, values[:count], span)
-            values = values[count:]
+        for code, values, spans in zip(self._coding.exact_codes, self._own.exact, self._exact_spans, strict=True):
+            for span in spans:
+                count = span.width // code.digits
+                yield self._cipher.seal_wide(code, values[:count], span)
+                values = values[count:]
+
+    def _decrypt_exact(self, senders: int, code: WideCode, spans: list[Span]) -> Array:
+        parts = [code.decode(self._cipher.open(self._talk.hear(Piece), span, senders)) for span in spans]
+        return np.concatenate(parts) if parts else np.zeros(0)

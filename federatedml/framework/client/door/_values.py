@@ -34,6 +34,8 @@ class Sum:
 
     totals: Totals  # of the statistics, by name
     exact: Array
+    integers: Array
+    doubles: Array
     participants: tuple[int, ...]
     masking: Masking  # of the update
     positions: Mapping[int, Places] | None  # which each participant sends in a sparse round

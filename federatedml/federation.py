@@ -2,6 +2,9 @@
 
 import time
 import weakref
+import zlib
+from collections import Counter
+from collections.abc import Collection
 from operator import attrgetter
 from typing import Any
 
@@ -12,11 +15,11 @@ from federatedml.errors import ConfigError
 from federatedml.framework.job import ARBITER, Parties, Party
 
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1  # seconds
-_made: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()  # engines, for each federation
+_made: weakref.WeakKeyDictionary[Any, Counter[str]] = weakref.WeakKeyDictionary()  # engines, by federation and use
 
 
-def parties_of(ctx: Context) -> tuple[Parties, int]:
-    """The job's parties, and which one this is."""
+def parties_of(ctx: Context, ranks: Collection[int] | None = None) -> tuple[Parties, int]:
+    """The job's parties, and which one this is. With `ranks`, only the clients at those places in FATE's list."""
     federation = ctx.federation
     listed = [Party(role, str(party_id)) for role, party_id in federation.parties]
     arbiters = [party for party in listed if party.role == "arbiter"]
@@ -24,6 +27,13 @@ def parties_of(ctx: Context) -> tuple[Parties, int]:
         raise ConfigError(f"a job needs one arbiter, and this one has {len(arbiters)}")
     clients = tuple(party for role in ("guest", "host") for party in listed if party.role == role)
     me = Party(federation.local_party[0], str(federation.local_party[1]))
+    if ranks is not None:
+        allowed = sorted(map(listed.index, clients))
+        if len(set(ranks)) < len(ranks) or not set(ranks) <= set(allowed):
+            raise ConfigError(f"ranks takes some of the clients' ranks {allowed}, each once, and not {list(ranks)}")
+        clients = tuple(client for client in clients if listed.index(client) in ranks)
+        if me not in (*clients, *arbiters):
+            raise ConfigError(f"{me} has the rank {listed.index(me)}, which is not among the ranks {list(ranks)}")
     return Parties(federation.session_id, clients, arbiters[0]), ARBITER if me in arbiters else clients.index(me)
 
 
@@ -34,19 +44,21 @@ class FateEngine:
     The first run's names and first tags never change, so that other versions are heard and refused.
     """
 
-    def __init__(self, ctx: Context) -> None:
+    def __init__(self, ctx: Context, ranks: Collection[int] | None = None) -> None:
+        """With `ranks` it is for a program's sums among those clients, whichever context each party calls under."""
         federation = ctx.federation
         # The public calls refuse a tag twice. But a pull cannot be given up, so a lost frame must come under its own.
         self._push, self._pull = federation._push_bytes, federation._pull_bytes  # noqa: SLF001 - see above
         self.is_local = isinstance(federation, StandaloneFederation)
-        parties, me = parties_of(ctx)
+        parties, me = parties_of(ctx, ranks)
         addresses = {Party(party[0], str(party[1])): party for party in federation.parties}
         self._addresses = {number: addresses[party] for number, party in enumerate(parties.clients)}
         self._addresses[ARBITER] = addresses[parties.arbiter]
-        self._own_address, self._tag = self._addresses[me], ctx.namespace.federation_tag
-        earlier = _made.get(federation, 0)
-        _made[federation] = earlier + 1
-        up, down = (f"flashe_{way}_control{earlier or ''}" for way in ("up", "down"))
+        use = "control" if ranks is None else f"sums_{zlib.crc32(repr(parties.clients).encode()):x}_"
+        self._own_address, self._tag = self._addresses[me], ctx.namespace.federation_tag if ranks is None else "flashe"
+        made = _made.setdefault(federation, Counter())
+        up, down = (f"flashe_{way}_{use}{made[use] or ''}" for way in ("up", "down"))
+        made[use] += 1
         self._outward, self._inward = (down, up) if me == ARBITER else (up, down)
         if self.is_local:
             self._key_of, self._status_of = attrgetter("_federation_object_key", "_meta.get_status")(
