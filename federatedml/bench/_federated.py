@@ -16,6 +16,7 @@ import torch
 from fate.arch import Context
 from fate.ml.aggregator import SecureAggregatorClient, SecureAggregatorServer
 
+from federatedml import aggregation
 from federatedml.bench.timing import aes_floor, spread
 from federatedml.deploy.processes import Emit, Federation, local_parties
 from federatedml.federation import FateEngine, parties_of
@@ -28,6 +29,7 @@ from federatedml.nn.ranks import Ranks
 
 Contender = tuple[str, Mapping[str, Any]]  # an aggregator and its arguments
 
+A_CALL = "call"  # in place of an aggregator: `federatedml.aggregation`, with FLASHE
 _DEADLINE = 1800
 
 
@@ -41,6 +43,7 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
 
     def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[Any]]:
         model = _model(parameters if party != ARBITER else 1)
+        pushed = _count_pushed_bytes(ctx)
         steps = {
             name: _step(ctx.sub_ctx(f"contender{index}"), party, model, *contenders[name], rounds + 1)
             for index, name in enumerate(contenders)
@@ -50,9 +53,9 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
             for name, step in steps.items():
                 _train(model)
                 barrier.wait()
-                started, cpu = time.monotonic(), time.thread_time()
+                started, cpu, before = time.monotonic(), time.thread_time(), sum(pushed)
                 step(index)
-                times[name].append((started, time.monotonic(), time.thread_time() - cpu))
+                times[name].append((started, time.monotonic(), time.thread_time() - cpu, sum(pushed) - before))
                 barrier.wait()
                 if party == ARBITER:
                     times["floor"].append(aes_floor(parameters))
@@ -64,11 +67,11 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
     for name in contenders:
         each_round = list(zip(*(results[client][name][1:] for client in range(clients)), strict=True))
         summary[name] = {
-            "step": spread(
-                [max(end for _, end, _ in times) - min(start for start, _, _ in times) for times in each_round]
-            ),
-            "client_cpu": spread([cpu for times in each_round for _, _, cpu in times]),
+            "step": spread([max(one[1] for one in times) - min(one[0] for one in times) for times in each_round]),
+            "client_cpu": spread([cpu for times in each_round for _, _, cpu, _ in times]),
         }
+        if contenders[name][0] not in STOCK_AGGREGATORS:  # FATE sends a large value as a table, which is not counted
+            summary[name]["bytes"] = max(sent for *_, sent in each_round[-1])
     return summary
 
 
@@ -167,6 +170,8 @@ def _step(
             SecureAggregatorServer(ctx) if party == ARBITER else SecureAggregatorClient(ctx, None, "weighted_mean", 100)
         )
         return lambda index: stock.model_aggregation(ctx.indexed_ctx(index), *models)
+    if aggregator == A_CALL:
+        return _call(ctx, party, model, args)
     where = (*parties_of(ctx), _DEADLINE)
     link = Link(ReliableChannel(FateEngine(ctx), *where), *where)
     if links is not None:
@@ -183,6 +188,36 @@ def _step(
         link.flush()
 
     return step
+
+
+def _call(ctx: Context, party: int, model: torch.nn.Module, args: Mapping[str, Any]) -> Callable[[int], None]:
+    """Like a trainer's step, it ends with the mean in the model."""
+    ranks = [ctx.guest.rank, *ctx.hosts.ranks]
+    if party == ARBITER:
+        server = aggregation.SecureAggregatorServer(ranks)
+        return lambda index: server.secure_aggregate(ctx)
+    client = aggregation.SecureAggregatorClient(**args)
+    client.dh_exchange(ctx, ranks)
+
+    def step(index: int) -> None:
+        means = client.secure_aggregate(ctx, model.parameters(), weight=100)
+        for parameter, mean in zip(model.parameters(), means, strict=True):
+            parameter.detach().copy_(mean)
+
+    return step
+
+
+def _count_pushed_bytes(ctx: Context) -> list[int]:
+    """The sizes of the frames that this party gives the standalone engine from now on."""
+    engine, sizes = vars(ctx.federation)["_federation"], list[int]()
+    push = engine.push_bytes
+
+    def counting(v: bytes, *args: Any, **kwargs: Any) -> None:
+        sizes.append(len(v))
+        push(v, *args, **kwargs)
+
+    engine.push_bytes = counting
+    return sizes
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from federatedml.bench._federated import Contender, measure_frozen, measure_memory, time_steps
+from federatedml.bench._federated import A_CALL, Contender, measure_frozen, measure_memory, time_steps
 from federatedml.bench._link import link_share
 from federatedml.bench._peers import flower, stock_fate
 from federatedml.bench._predict import COLUMNS, time_predict
@@ -128,6 +128,30 @@ def federation(options: Options) -> tuple[Section, Table]:
     return {"floor": floor, **figures}, Table(_title("On real FATE", options), columns, rows, note)
 
 
+def sums(options: Options) -> tuple[Section, Table]:
+    contenders: dict[str, Contender] = {
+        "A trainer's step": ("flashe", {}),
+        "A call with bits=16": (A_CALL, {"bits": 16}),
+        "An exact call": (A_CALL, {}),
+        "FATE secure_aggregate": ("secure_aggregate", {}),
+    }
+    figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 21))
+    del figures["floor"]
+    figures["FATE secure_aggregate"]["bytes"] = stock_fate(options.parameters, options.clients, 1)["bytes"]
+    trainers = figures["A trainer's step"]["step"]["median"]
+    rows = [
+        [
+            name,
+            spread_text(row["step"]),
+            _ratio(row["step"]["median"] / trainers),
+            f"{row['bytes'] / options.parameters:.2f}",
+        ]
+        for name, row in figures.items()
+    ]
+    columns = ["Sum", "Whole step", "x trainer's", "Bytes a value that a client sends"]
+    return figures, Table(_title("A program's sums on real FATE", options), columns, rows, _SPREAD)
+
+
 def memory(options: Options) -> tuple[Section, Table]:
     notes = ["Peaks are resident memory, with torch and FATE. Extra is private memory taken beyond the model's own."]
     size = options.parameters
@@ -225,7 +249,7 @@ def predict(options: Options) -> tuple[Section, Table]:
 
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
     section.__name__.replace("_", "-"): section
-    for section in (schemes, federation, memory, scaling, link, frozen, formats, privacy, private_step, predict)
+    for section in (schemes, federation, sums, memory, scaling, link, frozen, formats, privacy, private_step, predict)
 }
 
 

@@ -13,6 +13,7 @@ import requests
 import torch
 from fate.arch.federation import FederationEngine
 
+from federatedml.aggregation import SecureAggregatorClient, SecureAggregatorServer
 from federatedml.deploy.servers import LocalBroker
 from federatedml.framework.job import ARBITER
 from federatedml.nn import SecureFedAVGClient, SecureFedAVGServer
@@ -116,6 +117,21 @@ def job(
     results = run(logs, client, clients, on_event=on_event, engine=engine)
     assert same([results[client][0] for client in range(clients)])
     return [results[client][1] for client in range(clients)]
+
+
+def test_a_programs_sums_lose_nothing_when_each_party_ends_with_its_last_call(brokers, tmp_path):
+    def client(ctx, number, emit):
+        aggregator = SecureAggregatorClient(round_timeout=60)
+        aggregator.dh_exchange(ctx, range(3))
+        return [aggregator.secure_aggregate(ctx, torch.full((size,), number + 0.5)).sum().item() for size in sizes]
+
+    def arbiter(ctx):
+        for _ in sizes:
+            SecureAggregatorServer(range(3)).secure_aggregate(ctx)
+
+    sizes = [3, 100_000, 1]
+    results = run(tmp_path, client, 3, arbiter, engine=over(brokers))
+    assert [results[client] for client in range(3)] == [[13.5, 450_000, 4.5]] * 3
 
 
 @pytest.mark.parametrize("mode", ["client", "replication"])
