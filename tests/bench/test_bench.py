@@ -32,7 +32,9 @@ def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     assert 0 < times["low"] <= times["median"] <= times["high"]
     assert all(row["client_peak"] > 0 for row in figures["memory"].values())
     assert len(figures["scaling"]) == 3
-    assert output.count("\n| ---") == 6
+    assert 2 * 4096 < figures["sums"]["A call with bits=16"]["bytes"] < 3 * 4096
+    assert 40 * 4096 < figures["sums"]["An exact call"]["bytes"] < 41 * 4096
+    assert output.count("\n| ---") == 7
     assert all(0 < share["median"] <= 1 for share in figures["link"].values())
 
 
