@@ -6,7 +6,7 @@ WITH_SEAL := tests/secureprotol tests/framework tests/release
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
-.PHONY: demo flow-demo sites-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel bench fuzz $(FUZZ_TARGETS)
+.PHONY: demo flow-demo sites-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel fates-pins bench fuzz $(FUZZ_TARGETS)
 
 demo: $(READY)
 	$(BIN)/flashe simulate
@@ -29,9 +29,10 @@ test-extras: $(READY)
 
 extras-on-flow:
 	$(BIN)/pytest -q -m extras tests/deploy/test_sites.py tests/deploy/test_flow.py
+	$(MAKE) fates-pins
 
 # The link's thousands of threads, and two libraries' copies of SEAL, each get a process of their own.
-extras-off-flow: pyfhel sanitize
+extras-off-flow: pyfhel sanitize .venv/bitsandbytes
 	$(BIN)/pytest -q -m extras tests/framework/wire
 	$(BIN)/pytest -q -m extras $(WITH_SEAL) --ignore tests/framework/wire
 	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) tests/deploy/test_flow.py tests/deploy/test_sites.py)
@@ -48,6 +49,14 @@ sanitize: $(READY)
 # Pyfhel asks for NumPy 2, which FATE refuses. It works on FATE's, hence --no-deps.
 pyfhel: $(READY)
 	CMAKE_TOOLCHAIN_FILE="$(CURDIR)/scripts/seal-offline.cmake" $(BIN)/python -m pip install --quiet --no-deps Pyfhel==3.5.0
+
+# It needs micromamba, and 2 GB in .pins.
+fates-pins:
+	scripts/fates-pins.sh .pins
+
+# In a folder of its own, since PEFT and transformers would import it into every test.
+.venv/bitsandbytes: | $(READY)
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ bitsandbytes==0.50.2
 
 bench: $(READY) .peers/installed
 	$(BIN)/flashe bench --flower-python .peers/bin/python

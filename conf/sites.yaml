@@ -24,7 +24,6 @@ dag:
           task_type: binary
           fed_args_conf:
             aggregator: flashe
-            aggregator_args: {round_timeout: 120}  # how long a killed site goes unnoticed
           model_conf:
             module_name: fate.components.components.nn.torch.base
             item_name: load_seq

@@ -1,17 +1,22 @@
 """FATE's federation as an `Engine`. It uses the byte calls, which lie below FATE's pickler."""
 
+import re
+import threading
 import time
 import weakref
 import zlib
 from collections import Counter
 from collections.abc import Collection
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 from fate.arch import Context
 from fate.arch.federation.backends.standalone import StandaloneFederation
+from fate.arch.federation.message_queue import MessageQueueBasedFederation
+from fate.arch.federation.message_queue import Party as FateParty
 
-from federatedml.errors import ConfigError
+from federatedml.errors import ConfigError, PeerError
 from federatedml.framework.job import ARBITER, Parties, Party
 
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1  # seconds
@@ -50,6 +55,12 @@ class FateEngine:
         # The public calls refuse a tag twice. But a pull cannot be given up, so a lost frame must come under its own.
         self._push, self._pull = federation._push_bytes, federation._pull_bytes  # noqa: SLF001 - see above
         self.is_local = isinstance(federation, StandaloneFederation)
+        is_broker = isinstance(federation, MessageQueueBasedFederation)
+        self.returns_at_once = not (self.is_local or is_broker)  # Eggroll starts a thread for each frame
+        self._cache: dict[str, bytes] = vars(federation)["_message_cache"] if is_broker else {}
+        self._is_closed = threading.Event()
+        if any(kind.__name__ == "OSXFederation" for kind in type(federation).__mro__):  # to import it would load gRPC
+            self._push = partial(_push_to_osx, federation)
         parties, me = parties_of(ctx, ranks)
         addresses = {Party(party[0], str(party[1])): party for party in federation.parties}
         self._addresses = {number: addresses[party] for number, party in enumerate(parties.clients)}
@@ -81,16 +92,54 @@ class FateEngine:
         [frame] = self._pull(self._inward, f"{self._tag}.{tag}", [self._addresses[peer]])
         if not isinstance(frame, bytes):  # a broker that is shutting down cancels its consumers
             raise ConnectionError("the engine returned no frame")
+        self._drop_repeats(peer, int(tag.partition(".")[0]))
         return frame
+
+    def close(self) -> None:
+        self._is_closed.set()
+
+    def _drop_repeats(self, peer: int, number: int) -> None:
+        """A broker's client keeps every frame that it was not asked for, and so one that came twice for ever."""
+        if self._cache:
+            role, party_id = self._addresses[peer]
+            start, end = re.escape(f"{self._inward}^{self._tag}."), re.escape(f"^{party_id}^{role}")
+            for key in list(self._cache):
+                if (found := re.fullmatch(rf"{start}(\d+)(\.\d+)?{end}", key)) and int(found[1]) < number:
+                    del self._cache[key]
 
     def _await(self, peer: int, tag: str) -> None:
         """The standalone engine looks for a frame every millisecond, at 3% of a core. We look ever less often."""
         key, started = self._key_of(self._inward, tag, self._addresses[peer], self._own_address), time.monotonic()
         while self._status_of(key) is None:
-            time.sleep(min(_LONGEST_NAP, _SHORTEST_NAP + (time.monotonic() - started) / 20))
+            if self._is_closed.wait(min(_LONGEST_NAP, _SHORTEST_NAP + (time.monotonic() - started) / 20)):
+                raise ConnectionError("the link is closed")
 
     def _open_own_tables(self) -> None:
         """The standalone engine opens an LMDB table on first use, unlocked, and two opens corrupt its locks."""
         note = "flashe_open", f"{self._tag}.{time.monotonic_ns()}", [self._own_address]
         self._push(b"\0", *note)
         self._pull(*note)
+
+
+def _push_to_osx(federation: Any, frame: bytes, name: str, tag: str, addresses: list[tuple[str, str]]) -> None:
+    """By FATE's own steps, but for the last: its push drops OSX's answer, which says if the frame was refused."""
+    topics_of, channels_of, send = attrgetter("_get_party_topic_infos_by_name", "_get_channels", "_send_obj")(
+        federation
+    )
+    channels = channels_of(topics_of([FateParty(*address) for address in addresses], name))
+    send(name, tag, frame, list(map(_Answering, channels)))
+
+
+class _Answering:
+    """An OSX channel that raises if a push is refused."""
+
+    def __init__(self, channel: Any) -> None:
+        self._channel, self._dst_party_id = channel, vars(channel)["_dst_party_id"]
+
+    def produce(self, **message: Any) -> None:
+        answer = self._channel.produce(**message)
+        if answer.code.strip("E0"):  # success is E0000000000
+            raise PeerError(
+                f"OSX's refusal {answer.code}, {answer.message[:300]!r}: see that its route table has party "
+                f"{self._dst_party_id}, and that the OSX there is up"
+            )

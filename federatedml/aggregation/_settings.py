@@ -14,7 +14,7 @@ _REFUSED = {
         *("top_percent", "warmup", "warmup_rounds", "normalize", "rank", "clipping"),
     ],
     "it is a setting of the trainer": [
-        *("local_tensors", "outer_lr", "outer_momentum", "proximal_mu", "patience", "recovery"),
+        *("local_tensors", "outer_lr", "outer_momentum", "proximal_mu", "patience", "recovery", "silence_timeout"),
     ],
 }
 

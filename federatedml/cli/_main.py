@@ -6,10 +6,12 @@ from typing import Any
 import click
 
 from federatedml import FlasheError, __version__
+from federatedml.cli._jobs import check, flow
 from federatedml.cli._measure import bench, reproduce
 from federatedml.cli._predict import predict
 from federatedml.cli._simulate import simulate
-from federatedml.cli._sites import check, flow, keygen
+from federatedml.cli._site import keygen, site
+from federatedml.cli._verify import verify
 
 
 class _Group(click.Group):
@@ -40,7 +42,7 @@ def _version(ctx: click.Context, parameter: click.Parameter, wanted: bool) -> No
 
 @click.group(
     cls=_Group,
-    commands=[simulate, predict, check, flow, keygen, bench, reproduce],
+    commands=[simulate, predict, check, verify, site, flow, keygen, bench, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

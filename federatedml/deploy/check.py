@@ -8,27 +8,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from federatedml.deploy.job import OUR_RUNNER, Task
+from federatedml.deploy.job import OUR_LLM_RUNNER, OUR_RUNNER, Task
+from federatedml.deploy.policy import ANY_MODEL, admit, plan_at
 from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
 from federatedml.framework.job import (
     STOCK_AGGREGATORS,
-    Floors,
     Parties,
     Party,
-    Plan,
     Settings,
     Site,
     Terms,
+    public_keys,
     require_same_settings,
 )
 from federatedml.nn.conf import RunnerConf, conf_of
 from federatedml.nn.model import TorchModel
 
-_LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
 _LLM_STOCK_CLASS = "Seq2SeqRunner"
 _STOCK_CLASS = "DefaultRunner"
-_ANY_MODEL = (Tensor("weight", (1,)),)  # stands in for one whose code is not installed here
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,16 @@ class Finding:
     privacy: Sequence[str] = ()  # what it comes to
 
 
+_STOCK = Finding("FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False)
+
+
 def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
     """Raises ConfigError for the first fault. Under `privacy` it gives the noise for sites of each number of `rows`."""
     warnings: list[str] = []
+    me = _own_party(task, site)
+    admit(task, site, me)
+    if task.component != "homo_nn":
+        return _STOCK
     confs: dict[Party, RunnerConf | None] = {}
     for party, parameters in task.parameters.items():
         with _located(f"task {task.name}, {party}"):
@@ -50,7 +55,6 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
     alone = [party for party, parameters in task.parameters.items() if parameters["runner_conf"].get("local_mode")]
     if len(alone) == len(task.parameters):
         with _located(f"task {task.name}"):
-            site.permit_privacy(None)
             _check_clients(task, clients, warnings)
         return Finding("local_mode, so each party trains alone and sends nothing", list(dict.fromkeys(warnings)))
 
@@ -60,11 +64,10 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
             raise ConfigError(f"{alone[0]} has local_mode, and the other parties would wait for it")
         settings = _common_settings(parties, confs)
         if settings is None:
-            site.permit(None)
-            return Finding(
-                "FATE's own aggregation", ["FATE's own aggregators show the arbiter the model and the loss"], False
-            )
-        protection = _admit(site, Terms(settings, 1, _ANY_MODEL), parties).protection
+            return _STOCK
+        protection = plan_at(site, me, Terms(settings, 1, ANY_MODEL), parties).protection
+        if me in parties.clients:
+            site.identity(me.party_id, site.pinned(settings, parties, me))
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         if settings.metric in ("accuracy", "auc", "ks") and clients[parties.clients[0]].task_type == "regression":
@@ -75,7 +78,7 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
         _require_same_rounds(settings, clients, warnings)
         if models := _check_clients(task, clients, warnings):
             terms = {party: Terms(settings, 1, tensors) for party, tensors in models.items()}
-            plan = _admit(site, _common_terms(terms), parties)
+            plan = plan_at(site, me, _common_terms(terms), parties)
             protection = plan.protection
             facts.append(f"{plan.coding.layout.size:,} parameters")
         privacy = [protection.noise_advice] if settings.privacy else []
@@ -88,19 +91,29 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
     return Finding(", ".join(facts), list(dict.fromkeys([*protection.all_warnings, *warnings])), privacy=privacy)
 
 
-def _admit(site: Site, terms: Terms, parties: Parties) -> Plan:
-    """As set-up would at this site, which is taken to be the one client that its own file need not list."""
-    site.permit(terms.settings)
-    me = next((client for client in parties.clients if client.party_id not in site.trusted_keys), parties.clients[0])
-    keys = site.pinned(terms.settings, parties, me)
-    plan = Plan(terms, parties, is_pinned=bool(keys))
-    Floors(site, plan, keys)
-    return plan
+def _own_party(task: Task, site: Site) -> Party:
+    """The party that the site's file names, or that has its key. Or else the client that the file need not list."""
+    parties = sorted(task.parameters, key=lambda party: party.role == "arbiter")
+    if not parties:
+        raise ConfigError(f"task {task.name} has no parties")
+    if named := [party for party in parties if party.party_id == site.party_id]:
+        return named[0]
+    clients = [party for party in parties if party.role != "arbiter"]
+    with_key = [party for party in clients if (file := site.key_file(party.party_id)) and file.exists()]
+    for party in with_key:
+        conf = task.parameters[party].get("runner_conf", {})
+        args = (conf.get("fed_args_conf") or {}).get("aggregator_args")
+        identities = args.get("identities") if isinstance(args, dict) else None
+        pinned = site.trusted_keys or public_keys("identities", identities or {})
+        if (own := site.identity(party.party_id, {})) and own.public == pinned.get(party.party_id):
+            return party
+    candidates = with_key or clients or parties
+    return next((party for party in candidates if party.party_id not in site.trusted_keys), candidates[0])
 
 
 def _runner_conf(parameters: dict[str, Any], warnings: list[str]) -> RunnerConf | None:
     conf, runner_class = parameters["runner_conf"], parameters.get("runner_class", _STOCK_CLASS)
-    ours = _LLM_RUNNER if _LLM_STOCK_CLASS in str(runner_class) else OUR_RUNNER
+    ours = OUR_LLM_RUNNER if _LLM_STOCK_CLASS in str(runner_class) else OUR_RUNNER
     advice, fed = ", ".join(f"{key}: {value}" for key, value in ours.items()), conf.get("fed_args_conf") or {}
     if runner_class in (_STOCK_CLASS, _LLM_STOCK_CLASS):
         if fed.get("aggregator", STOCK_AGGREGATORS[0]) not in STOCK_AGGREGATORS or "aggregator_args" in fed:

@@ -26,6 +26,10 @@ _RELEASE = "fate-flow==2.2.0"
 _START_SECONDS = 120
 # Flow writes its whole environment into job logs, so it gets only these.
 _PASSED_ON = ("HOME", "LANG", "TMPDIR", "OPENBLAS_CORETYPE", "FLASHE_SITE", "FLASHE_KERNEL")
+_WITH_HOOK = {
+    "authentication": {"client": False, "site": False, "permission": True},
+    "hook_module": {"permission": "federatedml.flow_hook"},
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class FlowSite:
 
     conf: Mapping[str, Any]  # sections of its service conf
     brokers: Mapping[str, Any]  # each party's address
+    rules: Path | None = None  # its site file, which its permission hook then holds jobs to
 
 
 @dataclass(frozen=True)
@@ -58,12 +63,15 @@ class LocalFlow:
         if site is not None:
             server["proxy_name"] = "nginx"
             conf.update(site.conf)
+            conf.update(_WITH_HOOK if site.rules else {})
             (self.home / "conf/rabbitmq_route_table.yaml").write_text(yaml.safe_dump(dict(site.brokers)))
         (self.home / "conf/local.service_conf.yaml").write_text(yaml.safe_dump(conf))
         code = self.home / "python"
         environment = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
         environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.defpath])
         environment.update(PYTHONPATH=str(code), FATE_PYTHONPATH=str(code), OMP_NUM_THREADS="1")
+        if site and site.rules:
+            environment["FLASHE_SITE"] = str(site.rules)
         with self.log.open("ab") as log:
             command = [sys.executable, str(code / "fate_flow/fate_flow_server.py")]
             process = psutil.Popen(

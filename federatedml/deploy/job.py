@@ -1,4 +1,4 @@
-"""A Flow job file, as far as its `homo_nn` tasks go."""
+"""A Flow job file, as far as its horizontal training goes."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ from federatedml.errors import ConfigError
 from federatedml.framework.job import Parties, Party
 
 OUR_RUNNER = {"runner_module": "federatedml.nn.runner", "runner_class": "SecureRunner", "source": "workspace"}
+OUR_LLM_RUNNER = {**OUR_RUNNER, "runner_module": "federatedml.nn.llm_runner", "runner_class": "SecureSeq2SeqRunner"}
 _HEADING = "# The job that `flashe simulate` ran. Another run into this folder replaces it."
 _DAG_KEYS = ("parties", "conf", "stage", "tasks", "party_tasks")
 _TASK_KEYS = ("component_ref", "dependent_tasks", "parameters", "inputs", "outputs", "parties", "conf", "stage")
@@ -22,8 +23,9 @@ _PARAMETERS = ("runner_module", "runner_class", "runner_conf", "source")
 class Task:
     name: str
     parameters: dict[Party, dict[str, Any]]  # as each party gets them
-    starts_warm: bool  # if so, the saved model's conf fills in what this one leaves out
-    validates: bool
+    component: str
+    starts_warm: bool = False  # if so, the saved model's conf fills in what this one leaves out
+    validates: bool = False
 
     @property
     def parties(self) -> Parties:
@@ -35,6 +37,11 @@ class Task:
             if len(found) != 1:
                 raise ConfigError(f"task {self.name} needs one {role}, and has {len(found)}")
         return Parties("", (*guests, *hosts), arbiters[0])
+
+
+def is_horizontal(component: object) -> bool:
+    """FATE's name for training in which the sites have the same columns, and different rows, is homogeneous."""
+    return str(component).startswith("homo_")
 
 
 def read_tasks(path: Path) -> list[Task]:
@@ -52,7 +59,7 @@ def read_tasks(path: Path) -> list[Task]:
     tasks = {name: _mapping(f"task {name}", task) for name, task in _mapping("dag.tasks", dag.get("tasks")).items()}
     for name, task in tasks.items():
         known_keys(f"task {name}", task, _TASK_KEYS)
-    ours = {name: task for name, task in tasks.items() if task.get("component_ref") == "homo_nn"}
+    ours = {name: task for name, task in tasks.items() if is_horizontal(task.get("component_ref"))}
     if not ours:
         raise ConfigError(f"{path} has no task with component_ref: homo_nn")
 
@@ -63,7 +70,8 @@ def read_tasks(path: Path) -> list[Task]:
             if name not in tasks:
                 raise ConfigError(f"{where} names a task {name!r} that the job lacks{suggestion(name, tasks)}")
             for party in _parties(f"{where}.parties", entry.get("parties")):
-                overrides[name, party] = _mapping(f"{where}.{name}", _mapping(where, task).get("parameters") or {})
+                given = _mapping(f"{where}.{name}", _mapping(where, task).get("parameters") or {})
+                overrides.setdefault((name, party), {}).update(given)
     training = [name for name, task in ours.items() if (task.get("stage") or dag.get("stage")) != "predict"]
     return [_task(name, ours[name], everyone, overrides) for name in training]
 
@@ -119,6 +127,8 @@ def _task(
     present = _parties(f"task {name}: parties", task["parties"]) if task.get("parties") else everyone
     common = _mapping(f"task {name}: parameters", task.get("parameters") or {})
     parameters = {party: {**common, **overrides.get((name, party), {})} for party in present}
+    if task["component_ref"] != "homo_nn":
+        return Task(name, parameters, task["component_ref"])
     for party, own in parameters.items():
         known_keys(f"task {name}, {party}: parameters", own, _PARAMETERS)
         conf = own["runner_conf"] = _mapping(f"task {name}, {party}: runner_conf", own.get("runner_conf") or {})
@@ -126,7 +136,7 @@ def _task(
             _mapping(f"task {name}, {party}: {key}", conf[key] or {})
     inputs = _mapping(f"task {name}: inputs", task.get("inputs") or {})
     models, data = (_mapping(f"task {name}: inputs.{key}", inputs.get(key) or {}) for key in ("model", "data"))
-    return Task(name, parameters, "warm_start_model" in models, "validate_data" in data)
+    return Task(name, parameters, "homo_nn", "warm_start_model" in models, "validate_data" in data)
 
 
 def _mapping(where: str, value: object) -> dict[str, Any]:

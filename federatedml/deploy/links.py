@@ -36,6 +36,7 @@ class Distant:
     """An engine at the far end of a line to each peer. Frames leave at its rate, and arrive half a round trip later."""
 
     is_local = False
+    returns_at_once = False  # a frame on the line has left its sender
 
     def __init__(self, inner: Engine, round_trip: float, bits_per_second: float | None) -> None:
         self._inner, self._delay, self._seconds_per_byte = inner, round_trip / 2, 8 / (bits_per_second or math.inf)
@@ -53,6 +54,9 @@ class Distant:
 
     def pull(self, peer: int, tag: str) -> bytes:
         return self._inner.pull(peer, tag)
+
+    def close(self) -> None:
+        self._inner.close()
 
     def drain(self) -> None:
         """A real line would go on carrying our last frames after we have gone."""
@@ -75,6 +79,9 @@ class _Wrapper:
 
     def trouble(self, peer: int) -> str | None:
         return self._inner.trouble(peer)
+
+    def quiet(self, peer: int) -> float | None:
+        return self._inner.quiet(peer)
 
 
 class Throttled(_Wrapper):

@@ -4,9 +4,10 @@ import json
 import shutil
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -34,29 +35,41 @@ class SavedModel:
 @contextmanager
 def opening(path: Path) -> Iterator[SavedModel]:
     """From a folder, or from Flow's archive of one."""
+    with folder_with(path, MODEL_FILE, (COLUMNS_FILE, f"*{_FLOWS_META}")) as folder:
+        yield _read(folder, path)
+
+
+@contextmanager
+def folder_with(path: Path, name: str, others: Collection[str]) -> Iterator[Path]:
+    """The one folder under `path` that has a file of this name. Of an archive, only that and `others` are unpacked."""
     if not path.exists():
         raise ConfigError(f"there is no model at {path}")
-    if path.is_dir() or path.name == MODEL_FILE:
-        yield _find(path if path.is_dir() else path.parent, path)
-        return
-    with tempfile.TemporaryDirectory(prefix="flashe-") as folder:
-        _unpack(path, Path(folder))
-        yield _find(Path(folder), path)
+    with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
+        top = path if path.is_dir() else path.parent if path.name in (name, MODEL_FILE) else Path(scratch)
+        if top == Path(scratch):
+            _unpack(path, top, (name, *others))
+        found = [top / name] if (top / name).exists() else sorted(top.rglob(name))
+        found = [one for one in found if not _is_checkpoint(PurePosixPath(one.relative_to(top)))]
+        if len(found) != 1:
+            raise ConfigError(f"{path} should hold one {name}, and holds {len(found)}")
+        yield found[0].parent
 
 
-def _unpack(path: Path, folder: Path) -> None:
-    """Only the files that are read, and under no path that the archive chooses."""
+def _unpack(path: Path, folder: Path, patterns: Collection[str]) -> None:
+    """Under no path that the archive chooses. A name may come once, or one copy could be checked and another used."""
     try:
         with tarfile.open(path) as archive:
             for member in archive:
                 name = PurePosixPath(member.name)
-                is_wanted = name.name in (MODEL_FILE, COLUMNS_FILE) or name.name.endswith(_FLOWS_META)
+                is_wanted = any(fnmatchcase(name.name, pattern) for pattern in patterns)
                 if (
                     is_wanted
                     and member.isfile()
                     and not _is_checkpoint(name)
                     and (source := archive.extractfile(member))
                 ):
+                    if (folder / name.name).exists():
+                        raise FormatError(f"{path} holds {name.name} twice")
                     with (folder / name.name).open("wb") as file:
                         shutil.copyfileobj(source, file)
     except (tarfile.TarError, EOFError):
@@ -67,12 +80,8 @@ def _is_checkpoint(path: PurePosixPath) -> bool:
     return any("checkpoint-" in part or part == "flashe_recovery" for part in path.parts[:-1])
 
 
-def _find(top: Path, given: Path) -> SavedModel:
-    found = [top / MODEL_FILE] if (top / MODEL_FILE).exists() else sorted(top.rglob(MODEL_FILE))
-    found = [one for one in found if not _is_checkpoint(PurePosixPath(one.relative_to(top)))]
-    if len(found) != 1:
-        raise ConfigError(f"{given} should hold one {MODEL_FILE}, and holds {len(found)}")
-    weights, folder = found[0], found[0].parent
+def _read(folder: Path, given: Path) -> SavedModel:
+    weights = folder / MODEL_FILE
     if (conf := _conf_in(folder)) is None:
         return _from_report(weights, given)
     if recipe := Recipe.in_job(conf):

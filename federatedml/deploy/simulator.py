@@ -25,6 +25,7 @@ from federatedml.framework.job import ARBITER, Parties, Plan, Schedule, Settings
 from federatedml.nn.conf import RunnerConf
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import refuse_uncovered
+from federatedml.receipts import RECEIPT_FILE
 from federatedml.secureprotol.identity import Identity
 from federatedml.tables import Recipe
 from federatedml.workloads.held_out import score
@@ -114,7 +115,8 @@ class Simulator:
                 raise FlasheError(
                     "the clients ended with different models: does this one change its own frozen tensors?"
                 )
-            shutil.copyfile(Path(scratch, str(min(digests)), MODEL_FILE), out / MODEL_FILE)
+            for name in (MODEL_FILE, RECEIPT_FILE):
+                shutil.copyfile(Path(scratch, str(min(digests)), name), out / name)
         report = self._report([rows[index] for index in sorted(rows)], digests, time.monotonic() - started)
         (out / "report.json").write_text(json.dumps(report, indent=1) + "\n")
         write_job(job_file_in(out), plan.parties, _for_real_sites(self.simulation), plan.settings.needs_validation)
@@ -186,9 +188,9 @@ class Simulator:
 
 
 def _pinned_site(plan: Plan, scratch: Path) -> Site:
-    """This machine's settings. Unless those or the job pin keys, each party gets one for this run."""
+    """This machine's settings. Unless those or the job pin keys for all parties, each gets one for this run."""
     site = Site.find()
-    if site.trusted_keys or plan.settings.identities:
+    if (site.trusted_keys and site.party_id is None) or plan.settings.identities:
         return site
     party_ids = {client.party_id for client in plan.parties.clients}
     keys = {party_id: Identity.create(scratch / f"{party_id}.key").public for party_id in party_ids}

@@ -18,9 +18,16 @@ class LocalSite:
     broker: LocalBroker
 
 
+def site_file_of(home: Path, party_id: str) -> Path:
+    return home / party_id / "site.yaml"
+
+
 @contextmanager
 def local_sites(home: Path, party_ids: Sequence[str]) -> Iterator[dict[str, LocalSite]]:
-    """The first site's Flow has the port that the `flow` command knows. All stop at the end."""
+    """The first site's Flow has the port that the `flow` command knows. All stop at the end.
+
+    Each Flow has our permission hook, and so trains nothing until its `site_file_of` is there.
+    """
     ports = [DEFAULT_PORT, *(free_port() for _ in party_ids[1:])]
     sites = {
         party_id: LocalSite(LocalFlow(home / party_id / "flow"), port, LocalBroker(home / party_id / "broker"))
@@ -32,7 +39,8 @@ def local_sites(home: Path, party_ids: Sequence[str]) -> Iterator[dict[str, Loca
     def bring_up(party_id: str) -> None:
         site = sites[party_id]
         site.broker.start()
-        site.flow.up(site.port, FlowSite(_service_conf(party_id, site.broker, proxy), brokers))
+        conf = _service_conf(party_id, site.broker, proxy)
+        site.flow.up(site.port, FlowSite(conf, brokers, site_file_of(home, party_id)))
         site.broker.wait()
 
     with ExitStack() as stack:

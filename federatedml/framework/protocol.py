@@ -13,6 +13,8 @@ from federatedml.framework.wire import (
     Contribution,
     Done,
     End,
+    Endorsement,
+    Endorsements,
     GiveUp,
     Held,
     Hello,
@@ -51,6 +53,7 @@ class Phase(enum.IntEnum):
     EARLY_STOP = enum.auto()
     CATCH_UP = enum.auto()
     CLOSING = enum.auto()
+    RECEIPT = enum.auto()
 
 
 class Speakers(enum.Enum):
@@ -92,6 +95,10 @@ def _trains(plan: Plan, round_index: int) -> bool:
 def _calls(plan: Plan, round_index: int) -> bool:
     """In a run with no trainer, each round is one call of a program's."""
     return bool(plan.settings.calls)
+
+
+def _signs(plan: Plan, round_index: int) -> bool:
+    return plan.has_signers and not plan.settings.calls
 
 
 def _resumes(plan: Plan, round_index: int) -> bool:
@@ -147,6 +154,7 @@ TABLE = {
     Phase.CATCH_UP:           Rule(ONE, _MODEL, (*_MODEL, End), (None, GO_ON, GO_ON)),
     Phase.CLOSING:            Rule(UP_TO_DATE, (Contribution, Bye), (Total,), (FAIL, GO_ON, GO_ON), Stream.CLOSING,
                                    _trains),
+    Phase.RECEIPT:            Rule(UP_TO_DATE, (Endorsement, Bye), (Endorsements,), (GO_ON, GO_ON, GO_ON), when=_signs),
 }  # fmt: skip
 
 _CALL_OFFS: dict[IfSilent, type] = {REPEAT: Participants, GIVE_UP: GiveUp, SKIP: GiveUp}
@@ -234,7 +242,7 @@ class StateMachine:
             return False
         if isinstance(message, Contribution):
             return (message.ciphertext.round_index, message.ciphertext.header.stream) == (self.round, self.stream)
-        return getattr(message, "round_index", None) == self.round
+        return isinstance(message, Endorsement) or getattr(message, "round_index", None) == self.round
 
     def closing_quorum(self, in_last_sum: Collection[int]) -> Quorum:
         """Who must vouch for the final model, so that too few are left to vouch for another.

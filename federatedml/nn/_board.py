@@ -5,7 +5,6 @@ and `data_split` as rows, of which it labels the last "total". It refreshes only
 """
 
 import logging
-from collections.abc import Sequence
 from typing import Any
 
 from fate.arch import Context
@@ -17,6 +16,8 @@ from federatedml.framework.job import Plan
 from federatedml.framework.protocol import StateMachine
 
 logger = logging.getLogger("federatedml.rounds")
+
+_MOST_LISTED = 10
 
 
 class Board:
@@ -35,6 +36,10 @@ class Board:
         self.note(**{f"open_to_{name}": text for name, text in plan.protection.exposures.items()})
         if plan.settings.privacy:
             self.note(noise_shared="yes" if plan.protection.distributes_noise else "no")
+        if plan.rounds_done:
+            self.note(
+                resumed_after_round=plan.rounds_done, shown="only the rounds since then, in every table and total"
+            )
         self._given_up = 0
         self._validation: dict[str, Any] = {}
 
@@ -78,7 +83,9 @@ class Board:
         plan = self._plan
         round_bytes = sum(row[name] for row in self._rows for name in row if name.startswith("bytes_"))
         if self._rows:
-            self._show({name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]})
+            totals = {name: _total(name, [row[name] for row in self._rows]) for name in self._rows[0]}
+            covered = {"round": f"total of {plan.rounds_done + 1} to {self._rows[-1]['round']}"}
+            self._show(totals | covered if plan.rounds_done else totals)
         if self._validation:  # Board labels the last row "total", so it says the last round's again
             self._show_validation(plan.rounds + 1, self._validation | {"index": "total", "round": "total"})
         summary: dict[str, Any] = {
@@ -108,9 +115,17 @@ class Board:
         logger.info("validation of round %d, over all sites: %s", round_index, text)
 
     def _row(self, record: ClientRound | ArbiterRound, **columns: Any) -> None:
-        row = {"index": record.round, "round": record.round, "participants": _ranges(record.participants), **columns}
+        row = {"index": record.round, "round": record.round, "participants": self._who(record), **columns}
         self._show(row)
         self._rows.append(row)
+
+    def _who(self, record: ClientRound | ArbiterRound) -> str:
+        """By party id. In a large job, it is shorter to say who was not there."""
+        ids = [client.party_id for client in self._plan.parties.clients]
+        if len(record.participants) <= _MOST_LISTED:
+            return ", ".join(ids[client] for client in record.participants)
+        absent = [party_id for client, party_id in enumerate(ids) if client not in record.participants]
+        return f"all but {', '.join(absent)}" if absent else "all"
 
     def _show(self, row: dict[str, Any]) -> None:
         self._ctx.sub_ctx("rounds").indexed_ctx(len(self._rows)).metrics.log_metrics(row, "rounds", "data_split")
@@ -132,10 +147,3 @@ def _total(name: str, column: list[Any]) -> Any:
     if isinstance(column[0], str):
         return column[0] if len(set(column)) == 1 else "varies"
     return round(sum(column) / (len(column) if name == "clipped_share" else 1), 6)
-
-
-def _ranges(numbers: Sequence[int]) -> str:
-    """(0, 1, 2, 4) as "0-2, 4"."""
-    firsts = [number for number in numbers if number - 1 not in numbers]
-    lasts = [number for number in numbers if number + 1 not in numbers]
-    return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from fate.arch.dataframe import DataFrame
-from fate.components.components.nn.nn_runner import load_model_dict_from_path, loader_load_from_conf
+from fate.components.components.nn.nn_runner import loader_load_from_conf
 
 from federatedml.errors import ConfigError, FlasheError, TrainingDataError
 from federatedml.framework.job import Site
@@ -56,7 +56,7 @@ class Securing(ScoringRunner):
                 load_lean(model, Path(saved_model))
             else:
                 with loading_into(model):
-                    model.load_state_dict(load_model_dict_from_path(saved_model))
+                    model.load_state_dict(torch.load(Path(saved_model, "pytorch_model.bin"), map_location="cpu"))
         trainer = self._client_class(
             ctx=self.get_context(),
             model=model,

@@ -20,6 +20,7 @@ from federatedml.nn._board import Board
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import PrivateTraining
 from federatedml.nn.ranks import Ranks
+from federatedml.receipts import Receipt, shared_statement
 
 
 class AggregatorClient(Aggregator):  # type: ignore[misc]
@@ -57,6 +58,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         ranks.broadcast(self.model, {*self._averaged, *self.replaced})
         self._losses: list[torch.Tensor] = []
         self._private: PrivateTraining | None = None
+        self.receipt: Receipt | None = None  # at the first process, once the run has finished
         self.last_round = ClientRound(resume.round if resume else 0)
         self.start_clock()
 
@@ -122,7 +124,15 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         self._ranks.on_rank_zero(self._close)
 
     def _close(self) -> None:
-        self._executor.finish()
+        executor, hashes = self._executor, self.model.hashes()
+        shared = {"runs": executor.runs, "tensors": hashes.shared}
+        signatures = executor.finish(shared_statement(shared))
+        own = {
+            "party": self._link.parties.name(self._link.me),
+            "epsilon_spent": self._private.epsilon if self._private else None,
+            "tensors": hashes.own,
+        }
+        self.receipt = Receipt.issue(shared, signatures, own, executor.identity)
         self._board.close(self._link.bytes_moved)
 
 

@@ -13,6 +13,7 @@ from federatedml.errors import ConfigError
 from federatedml.kernel import Array
 from federatedml.nn._digests import CHUNK_BYTES, digest_entry, raw_tensor
 from federatedml.nn._entries import describe, entries_of, is_plain
+from federatedml.receipts import Hashes, hashes_of
 
 _LATE = "state that appeared during training"
 
@@ -49,15 +50,16 @@ class TorchModel:
         return {spec.name: entry for spec, entry in self._live(one for one in self._all if one.name in names)}
 
     def byte_size(self, names: Collection[str]) -> int:
-        return sum(tensor.numel() * tensor.element_size() for tensor in self._plain(names))
+        return sum(tensor.numel() * tensor.element_size() for _, tensor in self._plain(names))
 
     def dump(self, names: Collection[str]) -> Iterator[Array]:
-        for tensor in self._plain(names):
+        for _, tensor in self._plain(names):
             yield from (chunk.clone().numpy() for chunk in raw_tensor(tensor).split(CHUNK_BYTES))
 
     @torch.no_grad()
     def load(self, names: Collection[str], read: Callable[[int], Array]) -> None:
-        for tensor in self._plain(names):
+        written = {}  # into what may be only a copy that the state dict has made
+        for name, tensor in self._plain(names):
             raw, has_changed = raw_tensor(tensor), False
             for chunk in raw.split(CHUNK_BYTES):
                 if not torch.equal(chunk, theirs := torch.from_numpy(read(len(chunk)))):
@@ -65,6 +67,14 @@ class TorchModel:
                     has_changed = True
             if has_changed and raw.data_ptr() != tensor.data_ptr():
                 tensor.copy_(raw.view(tensor.dtype).view(tensor.shape))
+            if has_changed and name not in self._getters:
+                written[name] = digest_entry(name, tensor)
+        for name, entry in self.entries(written).items():
+            if digest_entry(name, entry) != written[name]:
+                raise ConfigError(
+                    f"the sites differ in {name}, which its layer keeps in a form that cannot be written to: "
+                    "give them the same base model. If it is quantized, do that once and give all sites the result"
+                )
 
     @torch.no_grad()
     def read(self, flat: Array, less: Array | None = None) -> None:
@@ -121,6 +131,11 @@ class TorchModel:
             digests[", ".join(late) or _LATE] = digest_entry(_LATE, late)
         return digests
 
+    def hashes(self) -> Hashes:
+        """For a receipt. A saved model may lack its frozen base, and what the state dict leaves out."""
+        entries, saved = entries_of(self._module), self._module.state_dict(keep_vars=True)
+        return hashes_of(entries, self.names("local"), self.names("frozen") | (entries.keys() - saved.keys()))
+
     def unsaved_digests(self) -> dict[str, bytes]:
         """Of the buffers that the state dict leaves out."""
         return {name: digest_entry(name, one) for name, one in self._module.named_buffers() if name not in self._known}
@@ -139,11 +154,11 @@ class TorchModel:
                 raise ConfigError(f"{spec.name} left the model during training: do that between two calls of train")
             yield spec, entries[spec.name]
 
-    def _plain(self, names: Collection[str]) -> Iterator[torch.Tensor]:
+    def _plain(self, names: Collection[str]) -> Iterator[tuple[str, torch.Tensor]]:
         for name, entry in self.entries(names).items():
             if not is_plain(entry):
                 raise ConfigError(f"the sites differ in {name}, which cannot be sent: give them the same base model")
-            yield entry
+            yield name, entry
 
     def _trained(self) -> Iterator[tuple[torch.Tensor, slice]]:
         at = 0

@@ -43,7 +43,8 @@ def test_our_confs_pass_and_give_the_arbiter_a_party_of_its_own(path, tmp_path):
     result = check(path.read_text(), tmp_path)
     assert (result.exit_code, "is fine" in result.output) == (0, True)
     warnings = {"sites": ["only two clients"], "lora": ["only two clients", "/path/to/base is not on this machine"]}
-    unpinned = [] if path.stem == "predict" else ["can swap keys"]
+    warnings["stock"] = ["show the arbiter the model"]
+    unpinned = [] if path.stem in ("predict", "stock") else ["can swap keys"]
     assert result.output.count("Warning") == len(expected := [*warnings.get(path.stem, []), *unpinned])
     assert all(warning in " ".join(result.output.split()) for warning in expected)
     ids = [party_id for entry in yaml.safe_load(path.read_text())["dag"]["parties"] for party_id in entry["party_id"]]
@@ -130,7 +131,8 @@ def test_a_job_that_this_site_would_refuse(tmp_path, monkeypatch):
 def test_what_a_job_is_open_to_and_the_floors_of_this_site(tmp_path, monkeypatch):
     sparse = TRAIN.replace("bits: 16", "top_percent: 10")
     assert "set pairwise: true, which does not go with top_percent" in check(sparse, tmp_path).output
-    (tmp_path / "site.yaml").write_text(yaml.safe_dump({"colluders": 1, "trusted_keys": pinned_site().trusted_keys}))
+    keys = {"private_key": str(pinned_site().key_file("9999")), "trusted_keys": pinned_site().trusted_keys}
+    (tmp_path / "site.yaml").write_text(yaml.safe_dump({"colluders": 1, **keys}))
     monkeypatch.setenv("FLASHE_SITE", str(tmp_path / "site.yaml"))
     assert "Warning" not in (passed := check(TRAIN, tmp_path).output)
     assert "is fine: flashe, 3 clients, pairwise masks" in passed

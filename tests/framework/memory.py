@@ -163,6 +163,9 @@ class Endpoint:
     def trouble(self, peer):
         return None
 
+    def quiet(self, peer):
+        return None
+
 
 def parties(clients, arbiter="1", job="job"):
     listed = [Party("host" if client else "guest", str(9999 + client)) for client in range(clients)]
@@ -199,6 +202,7 @@ class Run:
     models: dict = field(default_factory=dict)
     executors: dict = field(default_factory=dict)
     errors: dict = field(default_factory=dict)
+    signatures: dict = field(default_factory=dict)
     records: dict = field(default_factory=lambda: defaultdict(dict))  # by client, then round
     after: dict = field(default_factory=lambda: defaultdict(dict))  # each client's model after each round
     owed: dict = field(default_factory=lambda: defaultdict(dict))  # by round, then client: what it holds back
@@ -282,7 +286,7 @@ def federate(
             record = executor.aggregate(Trained(loss, origin, step and step(model, me, due), stop(me, due)))
             run.records[me][record.round], run.after[me][record.round] = record, model.weights.copy()
             run.owed[record.round][me] = executor.state.format_state.own.get("residual", np.zeros(len(model.weights)))
-        executor.finish()
+        run.signatures[me] = executor.finish(json.dumps(executor.runs).encode())
 
     def arbiter_main(link):
         aggregator = start_arbiter(link)

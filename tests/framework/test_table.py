@@ -51,6 +51,7 @@ def jobs_for(policy):
     small = {"tensors": [Tensor("weights", (16, 16))], "update": update}
     with_tools = {**TOOLS, **small, "tensors": [*small["tensors"], Tensor("stat", (2,), kind="buffer")], "rank": 1}
     yield lambda: with_tools
+    yield lambda: {**small, "pinned": True, "rounds": 1}
     yield lambda: {**small, "resume": [2, 3], "rounds": 5, "start": float}
     if policy is DropoutPolicy.EVERYONE:
         for settings in ({}, {"bits": 16}):

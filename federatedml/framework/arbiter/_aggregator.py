@@ -102,6 +102,9 @@ class Aggregator:
         """Sum the clients' hashes of the final model. Those who are away get the total too."""
         self._machine.begin_round(self._round + 1)
         self._link.send(_total(self._contributions(Phase.CLOSING).values(), Masking.NONE), self._attendance.alive)
+        if self._machine.has(Phase.RECEIPT):
+            self._machine.enter(Phase.RECEIPT)
+            self._attendance.relay_endorsements()
         self._attendance.see_off()
         self._link.flush()
 

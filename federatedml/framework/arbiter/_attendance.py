@@ -20,6 +20,8 @@ from federatedml.framework.wire import (
     Contribution,
     Done,
     End,
+    Endorsement,
+    Endorsements,
     FaultError,
     GiveUp,
     Lane,
@@ -167,6 +169,15 @@ class Attendance:
         """After the last round everyone who is behind gets one, to find whenever they wake."""
         return self.alive - self.following if round_index == self.last_round else set(self.returning)
 
+    def relay_endorsements(self) -> None:
+        """The model is settled by now, so any number will do. Those who are away get them too."""
+        self._last_fault = None
+        heard: dict[int, Any] = self._gather(self.following, self.following, self._machine.is_due, 0, self.last_round)
+        if not heard and self._last_fault:
+            raise self._last_fault
+        locked = tuple(heard[client].locked if client in heard else b"" for client in range(self._plan.clients))
+        self._link.send(Endorsements(locked), self.alive)
+
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
         self._last_fault = None
@@ -208,14 +219,20 @@ class Attendance:
     ) -> dict[int, Message]:
         """Wait for one due message from each of `among`, while listening to all of `heard`."""
         invited, arrived, started = set(among), dict[int, Message](), time.monotonic()
+
+        def is_hopeless() -> bool:
+            gone = self._link.gone(awaited)
+            return gone == awaited or (bool(gone) and needed == self._plan.clients)
+
         while awaited := (invited & self.alive) - arrived.keys():
             if time.monotonic() > started + 2 * self._link.timeout:  # stale messages keep coming
                 break
             worth_waiting = len(arrived) < needed or not awaited <= self._silent_since.keys()
             deadline = started + (self._link.timeout if worth_waiting else min(self._link.timeout, _GRACE))
             with self.losing_faulty():
-                got = self._link.receive((heard & self.alive) - arrived.keys(), Lane.CONTROL, deadline)
+                got = self._link.receive((heard & self.alive) - arrived.keys(), Lane.CONTROL, deadline, is_hopeless)
                 if got is None:
+                    awaited = self._link.gone(awaited) if is_hopeless() else awaited
                     break
                 client, message = got
                 self._silent_since.pop(client, None)
@@ -233,6 +250,8 @@ class Attendance:
         if isinstance(message, Done) and self._may_end:
             raise EndedError(client)
         if isinstance(message, Done) and self.last_round < self._plan.rounds:
+            return
+        if isinstance(message, Endorsement) and self._machine.phase is Phase.RECEIPT:
             return
         if self.needed == self._plan.clients or not isinstance(message, Ready | Contribution | Seed | Snapshot | Bye):
             raise self._link.surprise(client, message)

@@ -35,7 +35,8 @@ def coordinate(link: Link) -> tuple[Plan, int]:
     terms, hellos = _greet(link)
     validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
     all_pin_keys = all(hello.pins_keys for hello in hellos)
-    plan = Plan(terms, link.parties, validate_every, all_pin_keys)
+    plan = Plan(terms, link.parties, validate_every, all_pin_keys, any(hello.signature for hello in hellos))
+    link.silence_timeout = plan.settings.silence_timeout
     for warning in plan.protection.exposures.values():
         logger.warning(warning)
 

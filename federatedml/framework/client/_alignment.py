@@ -33,7 +33,15 @@ class Resume:
     @property
     def past(self) -> bytes:
         """What its run's transcript came to, if the release that saved it kept that."""
-        return self.stored["past"].tobytes() if self.stored and "past" in self.stored else b""
+        return self._bytes("past")
+
+    @property
+    def runs(self) -> bytes:
+        """The JSON of the runs that led to it, likewise."""
+        return self._bytes("runs")
+
+    def _bytes(self, name: str) -> bytes:
+        return self.stored[name].tobytes() if self.stored and name in self.stored else b""
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ def align_checkpoints(door: Door, model: Model, samples: int, resume: Resume) ->
         state.put_into(model)
     digests = {**model.digests(["parameter", "buffer", "extra"]), **frozen}
     digests[_FORMAT_STATE] = digest_of(state.format_state.shared.values())
-    digests[_PAST] = resume.past
+    digests[_PAST] = resume.past + resume.runs
     all_samples, differing = _compare(door, samples, digests)
 
     trained = {tensor.name: state.weights[part] for tensor, part in zip(layout.tensors, layout.slices, strict=True)}

@@ -1,9 +1,11 @@
 """The executor, on each client: it turns local training into a round of the federation."""
 
+import json
 import logging
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from federatedml.encoding import Update
 from federatedml.errors import PeerError
 from federatedml.framework.client._alignment import Resume, align_checkpoints, align_with_leader
 from federatedml.framework.client._digest_check import DigestCheck, drift
+from federatedml.framework.client._history import runs_so_far
 from federatedml.framework.client._model import Model, TrainerHooks
 from federatedml.framework.client._pooling import Scores
 from federatedml.framework.client._state import ClientState
@@ -74,6 +77,7 @@ class Executor:
     ) -> None:
         self._link, self._door, self._model = link, door, model
         self.plan, self.is_pinned = door.plan, door.is_pinned
+        self.identity, self._earlier_runs = door.signing.own, resume.runs if resume else b""
         self._validator = Validator(door, model, hooks)
         self._samples = whole("the number of training samples", samples, 1, 2**40)
 
@@ -91,6 +95,11 @@ class Executor:
     def finished(self) -> bool:
         return self.state.round >= self.plan.rounds or self.state.is_over
 
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """This one so far, and those that it resumes, for a receipt."""
+        return runs_so_far(self._earlier_runs, self.plan, self._door.signing.keys, self.state.stretches)
+
     def aggregate(self, trained: Trained) -> ClientRound:
         """Replace the locally trained model with the global one. On an error, put back the last good one."""
         link = self._link
@@ -104,8 +113,11 @@ class Executor:
         record.wait_s, record.is_last = link.waited - waited, self.finished
         return record
 
-    def finish(self) -> None:
-        """Check that the whole model, averaged or not, is the one that the others hold."""
+    def finish(self, statement: bytes) -> dict[str, bytes]:
+        """Check that the whole model, averaged or not, is the one that the others hold.
+
+        Then sign a `statement` about it, which all clients make alike. Returns their signatures, by party.
+        """
         door, state = self._door, self.state
         quorum = door.end_rounds(state.round, state.shared(), np.flatnonzero(state.senders).tolist())
         check = DigestCheck(door, self._model.digests(["parameter", "buffer", "frozen", "extra", "late"]))
@@ -113,12 +125,15 @@ class Executor:
             door.sum(Phase.CLOSING, Values(Origin.PUBLIC, check.statistics), quorum=quorum)
         ):
             raise drift(differing)
+        signatures = door.endorse(statement)
         door.close()
+        return {self.plan.parties.name(client): signature for client, signature in signatures.items()}
 
     def stored_state(self, is_saved_whole: bool, has_frozen: bool) -> dict[str, Array]:
         """What a checkpoint needs beside the file of the model as it now is, which may leave parameters out."""
         stored = self.state.stored(ClientState.of(self._model, self.plan, {}) if is_saved_whole else None)
         stored["past"] = np.frombuffer(self._door.past, np.uint8)
+        stored["runs"] = np.frombuffer(json.dumps(self.runs, sort_keys=True).encode(), np.uint8)
         return stored if has_frozen else {**stored, "frozen": np.frombuffer(self.state.frozen, np.uint8)}
 
     def _take_part(self, trained: Trained) -> ClientRound:
@@ -158,8 +173,7 @@ class Executor:
         return sums.outcome
 
     def _give_up(self) -> ClientRound:
-        self.state.round += 1
-        self.state.given_up += 1
+        self.state.give_up()
         logger.warning("a client dropped out in the middle of round %d, which is given up", self.state.round)
         self._require_progress()
         self._end_round()

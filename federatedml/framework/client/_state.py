@@ -6,11 +6,13 @@ import math
 import operator
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from federatedml.encoding import Arrays, FormatState, is_same
 from federatedml.errors import ConfigError, IntegrityError
+from federatedml.framework.client._history import Stretch, with_round
 from federatedml.framework.client._model import Model
 from federatedml.framework.job import Plan
 from federatedml.kernel import Array
@@ -31,6 +33,7 @@ class ClientState:
     frozen: bytes  # a digest of the tensors that training leaves alone
     given_up: int = 0  # rounds of this run
     is_over: bool = False  # the clients have agreed to stop
+    stretches: Sequence[Stretch] = ()  # of this run
 
     @classmethod
     def of(cls, model: Model, plan: Plan, frozen: Mapping[str, bytes]) -> "ClientState":
@@ -61,12 +64,17 @@ class ClientState:
         self.format_state |= changes if me in senders else FormatState(changes.shared)
         self.senders = np.zeros(len(self.senders), bool)
         self.senders[list(senders)] = True
-        self.round += 1
+        self._count_round(senders)
+
+    def give_up(self) -> None:
+        self.given_up += 1
+        self._count_round(())
 
     def shared(self) -> list[Array]:
         """What is alike at every client. First come the buffers' shapes, which training may change."""
         return [
             shapes_of(self.buffers),
+            _sized_json(self.stretches),
             np.frombuffer(self.frozen, np.uint8),
             self.senders,
             np.array([self.given_up, self.is_over], "<i8"),
@@ -77,7 +85,11 @@ class ClientState:
 
     def adopted(self, round_index: int, shared: Array) -> "ClientState":
         """The state that the bytes of another client's `shared` make with what we keep to ourselves."""
-        end = 8 + int.from_bytes(shared[:8].tobytes(), "little")
+        end = 0
+
+        def take_json() -> Any:
+            size = take(np.zeros(1, "<u8")).item()
+            return json.loads(take(np.zeros(0, np.uint8), [size]).tobytes())
 
         def take(like: Array, shape: Sequence[int] | None = None) -> Array:
             nonlocal end
@@ -86,7 +98,10 @@ class ClientState:
             return shared[start:end].copy().view(like.dtype).reshape(shape)
 
         try:
-            shapes = dict(zip(self.buffers, json.loads(shared[8:end].tobytes()), strict=True))
+            shapes = dict(zip(self.buffers, take_json(), strict=True))
+            stretches = [Stretch(*stretch) for stretch in take_json()]
+            if not all(client in range(len(self.senders)) for stretch in stretches for client in stretch.absent):
+                raise ValueError
             if take(np.frombuffer(self.frozen, np.uint8)).tobytes() != self.frozen:
                 raise ValueError
             senders, (given_up, is_over) = take(self.senders), take(np.zeros(2, "<i8")).tolist()
@@ -97,7 +112,9 @@ class ClientState:
             buffers = {name: take(array, shapes[name]) for name, array in self.buffers.items()}
         except (ValueError, TypeError, OverflowError, RecursionError):
             raise IntegrityError("the weights that the arbiter relayed do not fit the model") from None
-        return ClientState(round_index, weights, buffers, kept, senders, self.frozen, given_up, bool(is_over))
+        return ClientState(
+            round_index, weights, buffers, kept, senders, self.frozen, given_up, bool(is_over), stretches
+        )
 
     def stored(self, local: "ClientState | None") -> dict[str, Array]:
         """For a checkpoint, beside a model file that holds `local`. Just after a round, that is the global model."""
@@ -120,6 +137,10 @@ class ClientState:
             self.format_state.shared["best/standing"][:] = 0  # that run kept no best model
         self.buffers = {name: stored.get(f"buffer/{name}", array) for name, array in self.buffers.items()}
 
+    def _count_round(self, senders: Collection[int]) -> None:
+        self.round += 1
+        self.stretches = with_round(self.stretches, self.round, senders, len(self.senders))
+
     def _format_arrays(self) -> dict[str, Array]:
         return {
             f"memory/{name}": array for name, array in {**self.format_state.shared, **self.format_state.own}.items()
@@ -131,5 +152,9 @@ def _model_arrays(state: ClientState) -> dict[str, Array]:
 
 
 def shapes_of(buffers: Arrays) -> Array:
-    text = json.dumps([array.shape for array in buffers.values()]).encode()
+    return _sized_json([array.shape for array in buffers.values()])
+
+
+def _sized_json(document: object) -> Array:
+    text = json.dumps(document).encode()
     return np.frombuffer(len(text).to_bytes(8, "little") + text, np.uint8)

@@ -5,6 +5,13 @@ from federatedml.framework.job._parties import ARBITER, Parties, Party
 from federatedml.framework.job._plan import Plan
 from federatedml.framework.job._review import DropoutPolicy, new_scheme, review
 from federatedml.framework.job._schedule import Schedule, check_schedule, parse_aggregator
-from federatedml.framework.job._settings import LONGEST_TIMEOUT, METRICS, MOST_OWN_METRICS, STOCK_AGGREGATORS, Settings
-from federatedml.framework.job._site import Site, user_file
+from federatedml.framework.job._settings import (
+    LONGEST_TIMEOUT,
+    METRICS,
+    MOST_OWN_METRICS,
+    STOCK_AGGREGATORS,
+    Settings,
+    public_keys,
+)
+from federatedml.framework.job._site import Site, site_file, user_file
 from federatedml.framework.job._terms import MAX_VALUES, Terms, require_same_settings

@@ -9,8 +9,16 @@ from federatedml.framework.job._terms import Terms
 class Plan:
     """A job, ready to run: who is in it and for how long, what protects it, and how its numbers travel."""
 
-    def __init__(self, terms: Terms, parties: Parties, validate_every: int = 0, is_pinned: bool = False) -> None:
-        """The key exchange tells after how many rounds to validate, if at all, and whether every site pins keys."""
+    def __init__(
+        self,
+        terms: Terms,
+        parties: Parties,
+        validate_every: int = 0,
+        is_pinned: bool = False,
+        has_signers: bool = False,
+    ) -> None:
+        """The key exchange tells when to validate, if at all, whether every site pins keys, and whether any has one."""
+        self.is_pinned, self.has_signers = is_pinned, has_signers
         self.terms, self.parties, self.validate_every = terms, parties, validate_every
         self.settings, self.rounds, self.clients = terms.settings, terms.rounds, len(parties.clients)
         self.protection = review(self.settings, parties, is_pinned, terms.tensors)

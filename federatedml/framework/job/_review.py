@@ -134,7 +134,7 @@ def _exposures(
     if not is_pinned:
         found["swapped_keys"] = (
             "the arbiter can swap keys at set-up and then read everything, since not every site pins the others' "
-            "keys. To close that, run `flashe keygen` at each site, and list the keys under trusted_keys in its file"
+            "keys. To close that, run `flashe site init` and `flashe site trust` at each site, which fill trusted_keys"
         )
     if coarse := next((one for one in tensors if one.kind in ("parameter", "buffer") and one.dtype in _HALF), None):
         found["splitting_sums"] = (

@@ -8,7 +8,7 @@ from typing import Any
 
 from federatedml.checks import choice, flag, known_keys, positive, whole
 from federatedml.errors import ConfigError
-from federatedml.secureprotol.identity import public_text, read_public
+from federatedml.secureprotol.identity import CARD_PREFIX, Card, public_text, read_public
 from federatedml.secureprotol.schemes import SCHEMES, Scheme
 from federatedml.secureprotol.span import MAX_CLIENTS
 
@@ -18,6 +18,7 @@ METRICS = {"loss": 1, "accuracy": -1, "mse": 1, "auc": -1, "ks": -1}  # each wit
 MOST_OWN_METRICS = 16
 _MOST = {"epsilon": 1000, "delta": 0.1, "clip": 1e6}
 LONGEST_TIMEOUT = 30 * 24 * 3600
+_SHORTEST_SILENCE = 5
 _LOCAL_KEYS = ("precompute", "precompute_mb", "recovery")  # the only ones on which clients may differ
 
 
@@ -38,7 +39,15 @@ def _auto_or_flag(name: str, value: object) -> bool | str:
 def public_keys(name: str, value: object) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise ConfigError(f"{name} takes a mapping from party ids to public keys")
-    return {str(party): public_text(read_public(f"{name} of party {party}", key)) for party, key in value.items()}
+    return {str(party): _public_key(f"{name} of party {party}", str(party), key) for party, key in value.items()}
+
+
+def _public_key(name: str, party_id: str, text: object) -> str:
+    if not (isinstance(text, str) and text.startswith(CARD_PREFIX)):
+        return public_text(read_public(name, text))
+    if (card := Card.read(name, text)).party_id != party_id:
+        raise ConfigError(f"{name} is the card of party {card.party_id}")
+    return card.public
 
 
 def _patterns(name: str, value: object) -> tuple[str, ...]:
@@ -52,6 +61,12 @@ def _zero_or_more(name: str, value: object, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= high:
         raise ConfigError(f"{name} takes a number from 0 to {high:g}, not {value!r}")
     return float(value)
+
+
+def _silence(name: str, value: object) -> float | None:
+    if value is not None and positive(name, value, LONGEST_TIMEOUT) < _SHORTEST_SILENCE:
+        raise ConfigError(f"{name} takes at least {_SHORTEST_SILENCE} seconds, or a busy site would count as gone")
+    return None if value is None else positive(name, value, LONGEST_TIMEOUT)
 
 
 def _privacy(name: str, value: object) -> dict[str, float] | None:
@@ -86,6 +101,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "patience": lambda name, value: None if value is None else whole(name, value, 1, 10**9),
     "setup_timeout": partial(positive, high=LONGEST_TIMEOUT),
     "round_timeout": partial(positive, high=LONGEST_TIMEOUT),
+    "silence_timeout": _silence,
     "min_clients": lambda name, value: None if value is None else whole(name, value, 2, MAX_CLIENTS),
     "recovery": flag,
     "verify": flag,
@@ -119,6 +135,7 @@ class Settings:
     patience: int | None = None
     setup_timeout: float = 600.0
     round_timeout: float = 3600.0
+    silence_timeout: float | None = None  # without one, only `round_timeout` ends a wait
     min_clients: int | None = None
     recovery: bool = True
     verify: bool = True

@@ -16,11 +16,23 @@ from federatedml.secureprotol.identity import Identity
 from federatedml.secureprotol.span import MAX_CLIENTS
 
 MACHINE_FILE = Path("/etc/flashe/site.yaml")
-_KEYS = ("private_key", "trusted_keys", "require_encryption", "privacy", "colluders", "min_clients")
+_KEYS = (
+    *("private_key", "party_id", "trusted_keys", "trusted_runners"),
+    *("require_encryption", "privacy", "colluders", "min_clients"),
+)
 
 
 def user_file() -> Path:
     return Path("~/.config/flashe/site.yaml").expanduser()
+
+
+def site_file() -> Path | None:
+    """The one that is in force. The machine's outranks the environment, which a job might be able to set."""
+    if MACHINE_FILE.exists():
+        return MACHINE_FILE
+    if named := os.environ.get("FLASHE_SITE"):
+        return Path(named)
+    return user_file() if user_file().exists() else None
 
 
 @dataclass(frozen=True)
@@ -35,15 +47,12 @@ class Site:
     privacy_colluders: int = 1  # against so many other clients that ceiling must hold
     colluders: int | None = None  # these two are its `Floors`
     min_clients: int | None = None
+    party_id: str | None = None  # for its card, and to find it among a job's parties before the job runs
+    trusted_runners: tuple[str, ...] = ()  # its own subclasses of ours, each as module.Class
 
     @classmethod
     def find(cls) -> "Site":
-        """The machine's file outranks the environment, which a job might be able to set."""
-        if MACHINE_FILE.exists():
-            return cls.load(MACHINE_FILE)
-        if named := os.environ.get("FLASHE_SITE"):
-            return cls.load(Path(named))
-        return cls.load(user_file()) if user_file().exists() else cls()
+        return cls.load(path) if (path := site_file()) else cls()
 
     @classmethod
     def load(cls, path: Path) -> "Site":
@@ -61,11 +70,25 @@ class Site:
         colluders = found["privacy"].pop("colluders", 1) if isinstance(found.get("privacy"), dict) else 1
         colluders = whole(f"{path}: privacy: colluders", colluders, 1, MAX_CLIENTS)
         ceiling = budget(f"{path}: privacy", found["privacy"]) if "privacy" in found else None
-        floors = [
+        most_colluders, fewest_clients = (
             whole(f"{path}: {key}", found[key], lowest, MAX_CLIENTS) if key in found else None
             for key, lowest in (("colluders", 0), ("min_clients", 2))
-        ]
-        return cls(path, found.get("private_key"), trusted, required, ceiling, colluders, *floors)
+        )
+        party_id, runners = found.get("party_id"), found.get("trusted_runners", [])
+        if type(party_id) not in (str, int, type(None)):
+            raise ConfigError(f"{path}: party_id takes this site's party id, such as '9999'")
+        if not isinstance(runners, list) or not all(isinstance(runner, str) for runner in runners):
+            raise ConfigError(f"{path}: trusted_runners takes a list such as [my_package.runner.MyRunner]")
+        rules = required, ceiling, colluders, most_colluders, fewest_clients
+        return cls(
+            path, found.get("private_key"), trusted, *rules, None if party_id is None else str(party_id), tuple(runners)
+        )
+
+    @property
+    def rules(self) -> list[str]:
+        """The keys in its file that only this package's aggregation can satisfy."""
+        floors = [key for key in ("colluders", "min_clients") if getattr(self, key) is not None]
+        return [key for key in ("require_encryption", "privacy") if getattr(self, key)] + floors
 
     def permit(self, settings: Settings | None) -> None:
         """Refuse what the site forbids. None stands for one of FATE's own aggregators."""
@@ -103,10 +126,23 @@ class Site:
             return
         raise ConfigError(f"{fault}, or set pairwise: false so that each adds local noise")
 
-    def identity(self, me: Party) -> Identity | None:
+    def key_file(self, party_id: str) -> Path | None:
         if self.path is None or self.private_key is None:
             return None
-        return Identity.load(self.path.parent / Path(self.private_key.replace("{party_id}", me.party_id)).expanduser())
+        return self.path.parent / Path(self.private_key.replace("{party_id}", party_id)).expanduser()
+
+    def identity(self, party_id: str, pinned: Mapping[str, str]) -> Identity | None:
+        """This site's own key, which has to be the one that is `pinned` for it, if any is."""
+        if (file := self.key_file(party_id)) is None:
+            if pinned:
+                raise ConfigError(
+                    "identities are pinned, but this site's settings name no private_key: see `flashe site init`"
+                )
+            return None
+        own = Identity.load(file)
+        if (listed := pinned.get(party_id, own.public)) != own.public:
+            raise ConfigError(f"the key pinned for party {party_id}, {listed}, is not this site's own, {own.public}")
+        return own
 
     def pinned(self, settings: Settings, parties: Parties, me: Party) -> Mapping[str, str]:
         """The clients' public keys by party id. If the site lists any, the job conf can add none."""
@@ -116,6 +152,8 @@ class Site:
             trusted = self.trusted_keys.get(client.party_id)
             if trusted is None and client != me:
                 raise ConfigError(f"{client} is in the job, but not among the trusted_keys of {self.path}")
-            if trusted and settings.identities.get(client.party_id, trusted) != trusted:
-                raise ConfigError(f"the job's key for {client} differs from the one that {self.path} trusts")
+            if trusted and (named := settings.identities.get(client.party_id, trusted)) != trusted:
+                raise ConfigError(
+                    f"the job's key for {client}, {named}, differs from the one that {self.path} trusts, {trusted}"
+                )
         return self.trusted_keys

@@ -1,6 +1,7 @@
 """Messages, and the link that carries them between a client and the arbiter."""
 
 from federatedml.framework.wire._channel import Channel, Engine, FaultError, Lane
+from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._link import Link
 from federatedml.framework.wire._messages import (
     Blobs,
@@ -9,6 +10,8 @@ from federatedml.framework.wire._messages import (
     Contribution,
     Done,
     End,
+    Endorsement,
+    Endorsements,
     GiveUp,
     Held,
     Hello,

@@ -26,7 +26,7 @@ class FaultError(PeerError):
 class Channel(Protocol):
     """Delivers whole messages between a client and the arbiter, once each and in order.
 
-    It need not hide or authenticate them, nor notice that a peer has died.
+    It need not hide or authenticate them.
     """
 
     def send(self, peer: int, lane: Lane, data: Buffer) -> None:
@@ -41,11 +41,15 @@ class Channel(Protocol):
     def trouble(self, peer: int) -> str | None:
         """What is known to be wrong between here and a peer."""
 
+    def quiet(self, peer: int) -> float | None:
+        """For how many seconds a peer has shown no sign of life, if the channel can tell."""
+
 
 class Engine(Protocol):
     """Carries frames, each under a tag. It may lose, delay or repeat them, and any call may fail or never return."""
 
     is_local: bool  # it loses nothing, and holds unread frames for free
+    returns_at_once: bool  # from a push, and keeps the frame in this process until it is delivered
 
     def open(self, peer: int) -> None:
         """Called for one peer at a time, before anything else."""
@@ -54,4 +58,10 @@ class Engine(Protocol):
         """A tag is used again only for the same content."""
 
     def pull(self, peer: int, tag: str) -> bytes:
-        """Wait for that frame. For each peer, one thread pulls and another pushes."""
+        """Wait for that frame. For each peer, one thread pulls and another pushes.
+
+        A tag begins with a number, and one with a lower number is never asked for later.
+        """
+
+    def close(self) -> None:
+        """End the pulls that are waiting, if they can be ended."""

@@ -12,12 +12,14 @@ from federatedml.buffers import Buffer
 from federatedml.errors import DataError, FlasheError, FormatError, PeerError, TrainingDataError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Channel, FaultError, Lane
+from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._messages import Abort, Message, Piece, Weights, decode, encode
 
 M = TypeVar("M", bound=Message)
 
 _LAST_LOOK = 0.5  # seconds; a process that was paused past its deadline may have mail waiting
 _LINGER = 10.0  # seconds
+_LOOKS = 8  # in one `silence_timeout`
 
 
 class Link:
@@ -27,6 +29,7 @@ class Link:
         self.parties, self.me = parties, me
         self.timeout = timeout  # for `expect`
         self.setting = "setup_timeout"  # the one to raise if a wait is too short
+        self.silence_timeout: float | None = None  # without a sign of life, after which a peer is not waited for
         self.chores: deque[Callable[[], None]] = deque()  # done one by one while nothing has arrived
         self.checks_sent = False  # with a checksum, by which the arbiter can put damage down to its sender
         self.on_receipt: Callable[[Message, Buffer], None] = lambda message, data: None
@@ -45,14 +48,17 @@ class Link:
                 self._channel.send(peer, _lane(type(message)), data)
                 self.bytes_sent += len(data)
 
-    def receive(self, peers: Collection[int], lane: Lane, deadline: float) -> tuple[int, Message] | None:
+    def receive(
+        self, peers: Collection[int], lane: Lane, deadline: float, is_hopeless: Callable[[], bool] | None = None
+    ) -> tuple[int, Message] | None:
+        """Under `silence_timeout` the wait ends early once it `is_hopeless`: by default, when all peers are gone."""
         with self._waiting():
             got = self._channel.receive(peers, lane, 0) if self.chores else None
             while got is None and self.chores:
                 self.chores.popleft()()
                 got = self._channel.receive(peers, lane, 0)
             if got is None:
-                got = self._channel.receive(peers, lane, max(0, deadline - time.monotonic()))
+                got = self._wait(peers, lane, deadline, is_hopeless or (lambda: self.gone(peers) == set(peers)))
         if got is None:
             return None
         peer, data = got
@@ -63,6 +69,10 @@ class Link:
             raise self.fault(peer, f"sent bad bytes: {error}") from None
         self.on_receipt(message, data)
         return peer, message
+
+    def gone(self, peers: Collection[int]) -> set[int]:
+        limit = self.silence_timeout
+        return {peer for peer in peers if limit and (self._channel.quiet(peer) or 0) >= limit}
 
     def expect(self, kind: type[M], peer: int = ARBITER) -> M:
         """The peer's next message, which has to be of this kind and in time."""
@@ -91,9 +101,18 @@ class Link:
         return time.perf_counter() - self.waited
 
     def silence(self, peers: Collection[int], when: str) -> PeerError:
+        quiet = {peer: self._channel.quiet(peer) for peer in peers}
+        if dead := self.gone(peers) or [peer for peer in peers if (quiet[peer] or 0) >= Pace().missing_after]:
+            seconds = min(quiet[peer] or 0 for peer in dead)
+            return PeerError(
+                f"{self.parties.names(dead)} sent nothing{when}, and has shown no sign of life for {seconds:.0f} s: "
+                "its process has died, or its machine or link is down"
+            )
         silent = f"{self.parties.names(peers)} sent nothing for {self.timeout:g} s{when}"
         if troubles := [trouble for peer in sorted(peers) if (trouble := self._channel.trouble(peer))]:
             return PeerError(f"{'; '.join(troubles)}. {silent}: that party, its broker or the network is down")
+        if quiet and None not in quiet.values():
+            silent += f", and last showed a sign of life {max(filter(None, quiet.values()), default=0):.0f} s ago"
         return PeerError(f"{silent}: see that party's log, or raise {self.setting} if it is only slow")
 
     def fault(self, peer: int, what: str) -> FaultError:
@@ -129,6 +148,15 @@ class Link:
             self.abort(error)
             _wipe_locals(error)
             raise
+
+    def _wait(
+        self, peers: Collection[int], lane: Lane, deadline: float, is_hopeless: Callable[[], bool]
+    ) -> tuple[int, Buffer] | None:
+        while self.silence_timeout and deadline - time.monotonic() > (glance := self.silence_timeout / _LOOKS):
+            is_last = is_hopeless()
+            if (got := self._channel.receive(peers, lane, 0 if is_last else min(glance, 1))) or is_last:
+                return got
+        return self._channel.receive(peers, lane, max(0, deadline - time.monotonic()))
 
     @contextmanager
     def _waiting(self) -> Iterator[None]:

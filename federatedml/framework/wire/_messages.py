@@ -169,6 +169,20 @@ class Call:
 
 
 @dataclass(frozen=True)
+class Endorsement:
+    """A client's signature of the receipt, under a key that only clients have. Empty if it has no identity."""
+
+    locked: Buffer
+
+
+@dataclass(frozen=True)
+class Endorsements:
+    """One for each client, and empty for those that sent none in time."""
+
+    locked: Blobs
+
+
+@dataclass(frozen=True)
 class Abort:
     """A party has stopped. It may come in any phase."""
 
@@ -182,11 +196,12 @@ class Bye:
 
 Message = (
     Hello | Roster | Keys | Snapshot | Weights | Contribution | Total | Piece | Abort | Bye | Held
-    | Ready | Participants | Unmask | Seed | GiveUp | Done | End | Call
+    | Ready | Participants | Unmask | Seed | GiveUp | Done | End | Call | Endorsement | Endorsements
 )  # fmt: skip
 _KINDS: dict[int, type] = {
     0: Hello, 1: Roster, 2: Keys, 3: Snapshot, 4: Weights, 5: Contribution, 6: Total, 7: Piece, 8: Abort, 9: Bye,
     10: Held, 11: Ready, 12: Participants, 13: Unmask, 14: Seed, 15: GiveUp, 16: Done, 17: End, 18: Call,
+    19: Endorsement, 20: Endorsements,
 }  # fmt: skip
 _IDS = {kind: number for number, kind in _KINDS.items()}
 _FIELDS = {kind: [(field.name, field.type) for field in dataclasses.fields(kind)] for kind in get_args(Message)}

@@ -1,5 +1,6 @@
 """A `Channel` over any `Engine`."""
 
+import math
 import threading
 import time
 from collections.abc import Collection
@@ -11,14 +12,28 @@ from federatedml.framework.wire._channel import Engine, Lane
 from federatedml.framework.wire._frames import Pace
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing
+from federatedml.framework.wire._watch import Watch
 from federatedml.heap import share_one_heap
 
 _LAST_FRAMES = 2.0  # seconds in which a closed channel's last acknowledgements may leave
 
 
 class ReliableChannel:
-    def __init__(self, engine: Engine, parties: Parties, me: int, timeout: float, pace: Pace | None = None) -> None:
-        """`timeout` is for opening the engine's queues."""
+    def __init__(
+        self,
+        engine: Engine,
+        parties: Parties,
+        me: int,
+        timeout: float,
+        pace: Pace | None = None,
+        beats_every: float | None = None,
+    ) -> None:
+        """`timeout` is for opening the engine's queues.
+
+        With `beats_every` so many seconds at most, it sends heartbeats on any engine, and watches for its peers'.
+        """
+        self._engine, self._pace = engine, pace or Pace()
+        beat = min(self._pace.heartbeat, beats_every or math.inf) if beats_every or not engine.is_local else math.inf
         numbers = range(len(parties.clients)) if me == ARBITER else [ARBITER]
         if me == ARBITER:
             share_one_heap(len(numbers))
@@ -28,9 +43,10 @@ class ReliableChannel:
         self._outgoing = Outgoing()
         self._changed = threading.Condition(lock)
         self._peers = {
-            number: Peer(engine, number, parties.name(number), pace or Pace(), allowance, lock, self._changed)
+            number: Peer(engine, number, parties.name(number), self._pace, allowance, lock, self._changed, beat)
             for number in numbers
         }
+        self._watch = Watch(self._peers, parties, self._pace, self._changed) if beats_every else None
 
     def send(self, peer: int, lane: Lane, data: Buffer) -> None:
         kept = self._outgoing.keep(data)
@@ -60,7 +76,9 @@ class ReliableChannel:
                 self._changed.wait(max(owed) - time.monotonic())
 
     def hand_over(self, timeout: float) -> None:
-        """Wait until the engine has been given every message. Unlike `flush`, this takes no round trip."""
+        """Wait until every message would outlive this process. On most engines that takes no round trip."""
+        if self._engine.returns_at_once:
+            self.flush(timeout)
         with self._changed:
             self._changed.wait_for(lambda: not any(peer.is_pushing for peer in self._peers.values()), timeout)
 
@@ -68,14 +86,25 @@ class ReliableChannel:
         with self._changed:
             return self._peers[peer].trouble()
 
+    def quiet(self, peer: int) -> float | None:
+        return self._watch.quiet[peer] if self._watch and self._peers[peer].frames_heard else None
+
     def close(self) -> None:
         """A thread that the engine has blocked ends with the process."""
+        if self._watch:
+            self._watch.close()
         with self._changed:
             for peer in self._peers.values():
                 peer.close()
         deadline = time.monotonic() + _LAST_FRAMES
         for peer in self._peers.values():
             peer.pusher.join(max(0, deadline - time.monotonic()))
+        if self._engine.returns_at_once:  # our last acknowledgements have not left yet
+            with self._changed:
+                self._changed.wait_for(lambda: all(one.has_left for one in self._peers.values()), self._pace.patience)
+        self._engine.close()
+        for peer in self._peers.values() if self._engine.is_local else ():
+            peer.puller.join(max(0, deadline - time.monotonic()))  # or it could be inside LMDB as Python exits
 
 
 def _open(engine: Engine, peer: int, name: str, timeout: float) -> None:
@@ -94,4 +123,5 @@ def _open(engine: Engine, peer: int, name: str, timeout: float) -> None:
     if thread.is_alive():
         raise PeerError(f"the federation engine did not open the link to {name} in {timeout:g} s")
     if errors:
-        raise PeerError(f"the federation engine could not open the link to {name}: {errors[0]!r}") from errors[0]
+        reason = str(errors[0]) if isinstance(errors[0], PeerError) else repr(errors[0])
+        raise PeerError(f"the federation engine could not open the link to {name}: {reason}") from errors[0]

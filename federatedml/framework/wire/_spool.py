@@ -16,6 +16,7 @@ import numpy as np
 
 from federatedml.buffers import Buffer
 from federatedml.errors import FlasheError
+from federatedml.framework.wire._frames import Window
 from federatedml.kernel import Array
 
 _SMALL = 2**16  # bytes, of a message that is not worth counting
@@ -48,6 +49,13 @@ class Allowance:
 
     bytes_left: int = 2**24  # for what has arrived
     turns: Turns = field(default_factory=Turns)  # at copying a large frame
+    most_in_flight: int = 2**25  # where the engine keeps what it is given until that is delivered
+    windows: list[Window] = field(default_factory=list)
+
+    @property
+    def is_in_flight(self) -> bool:
+        """Whether all of it is. What is overdue does not count, or a dead peer would hold the others up."""
+        return sum(window.on_time for window in self.windows) >= self.most_in_flight
 
 
 class Outgoing:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,12 +23,14 @@ from federatedml.encoding import Arrays
 from federatedml.errors import FormatError
 from federatedml.framework.job import Schedule
 from federatedml.kernel import Array
+from federatedml.nn import generators
 
 logger = logging.getLogger(__name__)
 
 _FILE, _VERSION = "flashe_state.npz", 1
 _TRAINER_STATE = "trainer_state.json"
 _AT_ROUND = "flashe_round.pt"
+_IN_STOCK_FILES = {"scheduler", "rates", "random"}  # of a checkpoint that is saved just after its round
 
 # The calls of `train` that led here, each with the last step that counts. Other runs may have left checkpoints too.
 Lineage = list[tuple[str, int | None]]
@@ -42,14 +44,17 @@ class Bookmark:
     step: int
     steps_per_epoch: int
     shuffled_by: torch.Tensor
-    progress: dict[str, Any]  # of the learning rate and the random numbers
+    progress: dict[str, Any]  # of the learning rate, the random numbers, and under fp16 the loss scale
 
     @classmethod
-    def of(cls, round_index: int, step: int, steps: Any, optimizer: Any, scheduler: Any) -> "Bookmark":
+    def of(cls, round_index: int, step: int, steps: Any, trainer: Any) -> "Bookmark":
+        optimizer, scheduler, scaler = trainer.optimizer, trainer.lr_scheduler, trainer.accelerator.scaler
         rates = [group["lr"] for group in optimizer.param_groups]
         state: dict[str, Any] = getattr(scheduler, "state_dict", dict)()
         state = copy.deepcopy(state, {id(scheduler): scheduler})  # a method among it would bring the model along
-        progress = {"scheduler": state, "rates": rates, "random": torch.get_rng_state()}
+        progress = {"scheduler": state, "rates": rates, **generators.states_of(trainer.args.device)}
+        if scaler is not None and scaler.is_enabled():
+            progress["loss_scale"] = scaler.state_dict()
         return cls(round_index, step, len(steps), steps.shuffled_by, progress)
 
     def save(self, folder: Path, step_now: int, lineage: Lineage, stored: Arrays) -> None:
@@ -57,7 +62,7 @@ class Bookmark:
         place = {"round": self.round, "step": self.step, "epochs": epochs, "into_epoch": into_epoch}
         facts = json.dumps({"version": _VERSION, **place, "lineage": lineage})
         np.savez(folder / _FILE, facts=facts, shuffled_by=self.shuffled_by.numpy(), **stored)
-        if step_now != self.step:
+        if step_now != self.step or self.progress.keys() - _IN_STOCK_FILES:
             torch.save(self.progress, folder / _AT_ROUND)
 
 
@@ -112,22 +117,24 @@ class Checkpoint:
     def is_in_past_of(self, later: "Checkpoint") -> bool:
         return self.step <= later.runs().get(list(self.runs())[-1], -1)
 
-    def rewind(self, step: int, optimizer: Any, scheduler: Any) -> torch.Tensor | None:
-        """Put the loaded learning rate where it was at that step. Returns the random state, if that differs too."""
+    def rewind(self, step: int, optimizer: Any, scheduler: Any, scaler: Any) -> dict[str, Any] | None:
+        """Put the learning rate and the loss scale where they were at that step. Returns the random states, if kept."""
         if not (self.folder / "optimizer.pt").exists():
             logger.warning("%s has no optimizer, so the run will not end where an unbroken one does", self.folder.name)
             skip_ahead(scheduler, step)
             return None
-        if not (self.facts and self.facts["step"] != self.step):
+        if not (self.facts and (self.facts["step"] != self.step or (self.folder / _AT_ROUND).exists())):
             skip_ahead(scheduler, step - self.step)
             return None
         with _reading(self.folder):
-            progress = torch.load(self.folder / _AT_ROUND)
+            progress: dict[str, Any] = torch.load(self.folder / _AT_ROUND, map_location="cpu")
+        if scaler is not None and "loss_scale" in progress:
+            scaler.load_state_dict(progress["loss_scale"])
         scheduler.load_state_dict(progress["scheduler"])
         for group, rate in zip(optimizer.param_groups, progress["rates"], strict=True):
             group["lr"] = rate
         skip_ahead(scheduler, step - self.facts["step"])
-        return cast(torch.Tensor, progress["random"])
+        return progress
 
     def arrays(self) -> dict[str, Array] | None:
         if self.facts is None:

@@ -16,6 +16,7 @@ from federatedml.encoding import Step, add_noise
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Plan
 from federatedml.kernel import Array
+from federatedml.nn import generators
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy._accountant import Spending, epsilon_of, noise_for, rough_epsilon
 from federatedml.nn.privacy._constants import Constants
@@ -163,7 +164,7 @@ def _group_size(expected: float, most: int) -> int:
 def _secret_seeds(device: torch.device) -> Iterator[None]:
     """Were dropout's masks known, one row more would shift every later row's."""
     python, numpy = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())), generators.keeping(device):
         seed = torch.default_generator.manual_seed if device.type == "cpu" else torch.manual_seed  # which is slow
         seed(secrets.randbits(63))
         state = torch.get_rng_state()  # on a CPU only 32 bits of a seed count

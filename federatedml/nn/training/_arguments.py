@@ -42,6 +42,11 @@ def rows_a_step(arguments: Any) -> int:
     return int(arguments.train_batch_size * arguments.gradient_accumulation_steps)
 
 
+def keep_to_one_gpu(arguments: Any) -> None:
+    """A private step runs on one. With more, a batch would be larger at this site, and shared noise needs all alike."""
+    vars(arguments)["_n_gpu"] = min(1, arguments.n_gpu)
+
+
 def as_trained(settings: Settings, fed_args: FedAVGArguments, arguments: Any) -> Settings:
     """With what follows from the training arguments."""
     settings = settings.with_rounds(fed_args.aggregate_strategy, fed_args.aggregate_freq, rows_a_step(arguments))

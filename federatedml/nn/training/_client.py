@@ -13,12 +13,13 @@ from transformers import EarlyStoppingCallback
 
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Settings, Site
+from federatedml.nn import generators
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.checkpoints import allowing_numpy, find_checkpoint, is_lean, load_lean, loading_into, replaced_in
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import forget_ledger
 from federatedml.nn.ranks import Ranks
-from federatedml.nn.training._arguments import metrics_of, rows_a_step, settings_of
+from federatedml.nn.training._arguments import as_trained, keep_to_one_gpu, metrics_of, rows_a_step, settings_of
 from federatedml.nn.training._linked import Linked
 from federatedml.nn.training._rounds import RoundCallback
 from federatedml.nn.training._rows import fit_layers, hooks_of, layers_in
@@ -43,6 +44,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     _ranks = Ranks()
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        self._saver.receipt = None
         if resume_from_checkpoint is None and self.args.checkpoint_idx is not None:
             # FATE finds this checkpoint's folder, but never hands it to the training loop.
             resume_from_checkpoint = self.args.resume_from_checkpoint
@@ -60,13 +62,16 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None
         with (
-            nullcontext() if self.args.process_index else self._linked(2 * self._settings.setup_timeout),
+            nullcontext()
+            if self.args.process_index
+            else self._linked(2 * self._settings.setup_timeout, self._settings),
             Ranks.joined(self.args.world_size, self._settings, self.args.ddp_timeout) as self._ranks,
             self._rounds.following(run := self._settle_run(self._settings, resume_from_checkpoint)),
             run.running() as checkpoint,
         ):
             output = super().train(checkpoint, *args, **kwargs)
             self.aggregator.finish()  # only now, since callbacks may have changed the model to the last
+            self._saver.receipt = self.aggregator.receipt
             return output
 
     def init_aggregator(self, ctx: Context, fed_args: FedArguments) -> Any:
@@ -89,7 +94,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         """It leaves no trace in training: not in the random numbers, nor in observers, which learn as they evaluate."""
         if self._run_plan is None or self.aggregator is None:
             return super().evaluate(*args, **kwargs)
-        with torch.random.fork_rng(devices=[]), self.aggregator.model.keeping_buffers():
+        with generators.keeping(self.args.device), self.aggregator.model.keeping_buffers():
             return super().evaluate(*args, **kwargs)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
@@ -120,6 +125,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
 
     def _settle_run(self, settings: Settings, resume_from: str | bool | None) -> RunPlan:
         refuse_unshared(self)
+        if as_trained(settings, self._fed_args, self.args).step_rows:
+            keep_to_one_gpu(self.args)
         if settings.privacy and type(self).training_step is not SecureTraining.training_step:
             raise ConfigError("privacy takes the place of training_step: override compute_loss instead")
         link, by_epoch = self._link if self._ranks.is_first else None, self._fed_args.aggregate_strategy == "epoch"

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from fate.ml.nn.trainer.trainer_base import FedArguments
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule
+from federatedml.nn import generators
 from federatedml.nn.checkpoints import Bookmark, skip_ahead
 from federatedml.nn.training._run import RunPlan
 
@@ -25,7 +25,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         self._trainer, self._fed_args = trainer, fed_args
         self.run: RunPlan | None = None  # None outside federated training
         self.bookmark: Bookmark | None = None
-        self._random_state: torch.Tensor | None = None
+        self._random_state: dict[str, Any] | None = None
         self._count = 0
         self._round_began = True
         self._has_news = False
@@ -55,7 +55,8 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
         trainer, self._count = self._trainer, self.run.schedule.count_done
         trainer.callback_handler.train_dataloader = self.run.steps.loader
         if checkpoint := self.run.checkpoint:
-            self._random_state = checkpoint.rewind(state.global_step, kw["optimizer"], kw["lr_scheduler"])
+            loaded = kw["optimizer"], kw["lr_scheduler"], trainer.accelerator.scaler
+            self._random_state = checkpoint.rewind(state.global_step, *loaded)
         trainer.aggregator = trainer.init_aggregator(trainer.ctx, self._fed_args)
         if self.run.recovery:
             self.run.recovery.begin(checkpoint.folder if checkpoint else None)
@@ -64,7 +65,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
     def on_random_state_loaded(self) -> None:
         """The loop has loaded a checkpoint's, which may be from later than its round."""
         if self._random_state is not None:
-            torch.set_rng_state(self._random_state)
+            generators.restore(self._random_state, self._trainer.args.device)
         self._random_state = None
         self._mark()
 
@@ -103,7 +104,7 @@ class RoundCallback(TrainerCallback):  # type: ignore[misc]
             done = trainer.aggregator.round
             self.run.proximal.anchor(trainer.aggregator.model)
             step = self.run.schedule.step_at(done)
-            self.bookmark = Bookmark.of(done, step, self.run.steps, trainer.optimizer, trainer.lr_scheduler)
+            self.bookmark = Bookmark.of(done, step, self.run.steps, trainer)
 
     def _advance(self, schedule: Schedule, state: TrainerState, control: TrainerControl, kw: dict[str, Any]) -> None:
         trainer, aggregator = self._trainer, self._trainer.aggregator

@@ -7,15 +7,17 @@ from federatedml.nn.checkpoints import LEAN_FILE, replaced_in, save_lean
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import Ledger
 from federatedml.nn.training._rounds import RoundCallback
+from federatedml.receipts import Receipt
 
 
 class Saver:
-    """Adds the round's bookmark, the privacy ledger and a lean copy of the model to a folder, as each is needed."""
+    """Adds the round's bookmark, the privacy ledger, the receipt and a lean copy of the model, as each is needed."""
 
     def __init__(self, trainer: Any, rounds: RoundCallback | None) -> None:
         """There are no `rounds` under one of FATE's own aggregators."""
         self._trainer, self._rounds = trainer, rounds
         self.ledger: Ledger | None = None  # of the last run, if that was private
+        self.receipt: Receipt | None = None  # of the last run, if that finished
 
     def add_to(self, folder: Path, is_checkpoint: bool, is_lean: bool) -> None:
         """After FATE has saved there. It cannot read a lean model's adapters back, so those are saved again."""
@@ -23,6 +25,8 @@ class Saver:
             save_lean(TorchModel(self._trainer.model), replaced_in(self._trainer.model), folder)
         if is_checkpoint:
             self._add_bookmark(folder, has_frozen=not is_lean)
+        elif self.receipt:
+            self.receipt.save_in(folder)
         if self.ledger:
             whole = "model.safetensors" if self._trainer.args.save_safetensors else "pytorch_model.bin"
             self.ledger.save_in(folder, LEAN_FILE if is_lean else whole)

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from federatedml.nn import generators
+
 
 def batches_of(trainer: Any, loader: Any) -> Iterator[list[Any]]:
     """Every row once. The loader itself may shuffle, drop, shard or repeat them.
@@ -31,7 +33,7 @@ def looking(trainer: Any) -> Iterator[None]:
     """It leaves no trace in the random numbers."""
     modes = {module: module.training for module in trainer.model.modules()}
     trainer.model.eval()
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), trainer.compute_loss_context_manager():
+    with torch.no_grad(), generators.keeping(trainer.args.device), trainer.compute_loss_context_manager():
         yield
     for module, mode in modes.items():
         module.training = mode

@@ -127,8 +127,8 @@ def test_a_client_that_stops_with_an_error_is_not_waited_for():
 def test_a_dead_client_is_waited_for_once_and_its_mail_is_bounded(monkeypatch):
     waits, real = [], _attendance.Link.receive
 
-    def receive(link, peers, lane, deadline):
-        got = real(link, peers, lane, deadline)
+    def receive(link, peers, lane, *until):
+        got = real(link, peers, lane, *until)
         if got is None:
             waits.append(link.me)
         return got

@@ -9,7 +9,7 @@ from federatedml.framework.wire import ReliableChannel
 from federatedml.framework.wire._frames import Pace
 
 # Small frames and short waits, so that a small job has batches of several frames, and repeats them quickly.
-QUICK = Pace(frame_bytes=4096, most_frames=4, first_rate=2**23, ack_delay=0.002, patience=0.015)
+QUICK = Pace(frame_bytes=4096, most_frames=4, first_rate=2**23, ack_delay=0.002, patience=0.015, heartbeat=0.1)
 
 
 class Cloud:
@@ -26,8 +26,8 @@ class Cloud:
         pick = random.Random(seed).choice
         return cls(seed, *(pick([0, 0.03, 0.15]) for _ in range(4)))
 
-    def connect(self, parties, me, pace=QUICK):
-        return closing(ReliableChannel(FaultyEngine(self, me), parties, me, 5, pace))
+    def connect(self, parties, me, pace=QUICK, beats_every=None):
+        return closing(ReliableChannel(FaultyEngine(self, me), parties, me, 5, pace, beats_every))
 
     def arrive(self, key, frame):
         with self.changed:
@@ -45,7 +45,7 @@ class Cloud:
 class FaultyEngine:
     """A push returns at once, whatever becomes of it. A queue whose first use meets another call loses everything."""
 
-    is_local = False
+    is_local, returns_at_once = False, True
 
     def __init__(self, cloud, me):
         self.cloud, self.me = cloud, me
@@ -83,6 +83,9 @@ class FaultyEngine:
             raise ConnectionError
         self._call("acknowledge", peer)  # a connection that is cut now takes the frame with it
         return frame
+
+    def close(self):
+        pass
 
     def _call(self, name, peer):
         self.open(peer)

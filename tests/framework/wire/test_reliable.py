@@ -12,7 +12,7 @@ import pytest
 
 from federatedml import FlasheError
 from federatedml.framework.job import ARBITER
-from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link
+from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link, _reliable
 from federatedml.framework.wire._frames import Frame, Pace, Window
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing, Spool, Turns
@@ -149,7 +149,7 @@ def test_spools_share_their_memory_and_overflow_to_disk_in_order():
 
 
 def test_however_long_a_link_was_down_a_batch_is_repeated_within_two_minutes():
-    window, now = Window(Pace(), 0), 0
+    window, now = Window(Pace()), 0
     window.add([Frame(Lane.BULK, data=bytes(Pace.frame_bytes))], 0)
     for _ in range(20):
         assert window.repeat_at - now < 120
@@ -186,3 +186,30 @@ def test_a_pusher_that_is_stuck_does_not_keep_the_others_waiting():
     with turns.taken(0.05):
         assert all(thread.is_alive() for thread in threads)
     release.set()
+
+
+def test_large_batches_that_are_lost_both_ways_at_once_still_arrive(pair):
+    """Each side's word of what it lacks then waits behind its own lost frames."""
+    cloud, arbiter, client = pair
+    arrive, lost = cloud.arrive, set()
+    cloud.arrive = lambda key, frame: arrive(key, frame) if len(frame) < 4000 or key in lost else lost.add(key)
+    arbiter.send(0, Lane.BULK, down := os.urandom(30_000))
+    client.send(ARBITER, Lane.BULK, up := os.urandom(30_000))
+    assert (client.receive([ARBITER], Lane.BULK, 60)[1], arbiter.receive([0], Lane.BULK, 60)[1]) == (down, up)
+    assert len(lost) > 10
+
+
+def test_an_engine_whose_push_returns_at_once_is_given_a_bounded_amount_for_all_peers(monkeypatch):
+    monkeypatch.setattr(_reliable, "Allowance", lambda: Allowance(most_in_flight=40_000))
+    cloud, patient, everyone = Cloud(), replace(QUICK, patience=30, heartbeat=60), parties(20)
+    arbiter = ReliableChannel(FaultyEngine(cloud, ARBITER), everyone, ARBITER, 5, patient)
+    for peer in range(20):
+        arbiter.send(peer, Lane.BULK, bytes(50_000))
+    time.sleep(0.3)
+    clients = [ReliableChannel(FaultyEngine(cloud, peer), everyone, peer, 5, patient) for peer in range(20)]
+    arbiter.hand_over(60)  # after which the process may end
+    assert all(client.receive([ARBITER], Lane.BULK, 0) for client in clients)
+    assert 40_000 <= cloud.most_unread < 40_000 + 5 * 4096
+    with ThreadPoolExecutor(21) as pool:
+        list(pool.map(ReliableChannel.close, [arbiter, *clients]))
+    cloud.end()

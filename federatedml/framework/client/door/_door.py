@@ -13,6 +13,7 @@ from federatedml.framework.client.door._conversation import Conversation
 from federatedml.framework.client.door._key_exchange import exchange_keys
 from federatedml.framework.client.door._lookahead import Lookahead
 from federatedml.framework.client.door._relay import Relay, snapshot_of
+from federatedml.framework.client.door._signing import Signing
 from federatedml.framework.client.door._summation import Summand, Summation
 from federatedml.framework.client.door._transcript import ROUND_BYTES, Transcript
 from federatedml.framework.client.door._values import Origin, Sum, Values, Vector
@@ -50,13 +51,13 @@ def open_door(link: Link, plan: Plan, site: Site, validate_every: int) -> "Door"
     me = plan.parties.clients[link.me]
     site.permit(plan.settings)
     pinned = site.pinned(plan.settings, plan.parties, me)
-    identity = site.identity(me)
+    identity = site.identity(me.party_id, pinned)
     keys = {**pinned, me.party_id: identity.public} if pinned and identity else pinned
-    keyring, leader = exchange_keys(link, plan, site, pinned, validate_every)
+    keyring, leader, signers = exchange_keys(link, plan, site, pinned, validate_every)
     plan = keyring.plan
     for warning in plan.protection.all_warnings:
         logger.warning(warning)
-    return Door(link, keyring, Floors(site, plan, keys), leader, bool(pinned))
+    return Door(link, keyring, Floors(site, plan, keys), leader, bool(pinned), Signing(identity, signers))
 
 
 class Door:
@@ -65,7 +66,10 @@ class Door:
     A `state` is what all clients hold alike after a round, the global model included.
     """
 
-    def __init__(self, link: Link, keyring: Keyring, floors: Floors, leader: int, is_pinned: bool) -> None:
+    def __init__(
+        self, link: Link, keyring: Keyring, floors: Floors, leader: int, is_pinned: bool, signing: Signing
+    ) -> None:
+        self.signing = signing
         self.plan, self.client, self.leader, self.is_pinned = keyring.plan, link.me, leader, is_pinned
         self.state_digest = b""  # of the last state that was hashed
         self._link, self._keyring, self._floors = link, keyring, floors
@@ -190,6 +194,13 @@ class Door:
             self._talk.hear(End)
             self._donate(round_index, state)
         return self._machine.closing_quorum(in_last_sum)
+
+    def endorse(self, statement: bytes) -> dict[int, bytes]:
+        """After the closing, sign what all clients say alike. Returns the true signatures, by client."""
+        if not self._machine.has(Phase.RECEIPT):
+            return {}
+        self._machine.enter(Phase.RECEIPT)
+        return self.signing.swap(self._talk, self._keyring.receipt_key(), statement)
 
     def close(self) -> None:
         self._talk.say(Bye())

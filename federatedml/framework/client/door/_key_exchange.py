@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from federatedml.buffers import Buffer
-from federatedml.errors import ConfigError, IntegrityError
+from federatedml.errors import IntegrityError
 from federatedml.framework.client.door.keyring import Keyring
-from federatedml.framework.job import Plan, Site
+from federatedml.framework.job import Party, Plan, Site
 from federatedml.framework.wire import Hello, Keys, Link, Roster, encode
-from federatedml.secureprotol.identity import Identity, is_signed
+from federatedml.secureprotol.identity import signer_of
 from federatedml.secureprotol.prf import KEY_BYTES, labelled
 from federatedml.secureprotol.schemes import PrivacyKey
 from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
@@ -38,11 +38,11 @@ class _Envelopes(NamedTuple):
 
 def exchange_keys(
     link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], validate_every: int
-) -> tuple[Keyring, int]:
-    """Returns the keys, with the plan as the roster completes it, and the leader."""
+) -> tuple[Keyring, int, list[str | None]]:
+    """Returns the keys, with the plan as the roster completes it, the leader, and the clients' identities."""
     run_key = RunKey()
-    roster, setup = _meet(link, plan, site, pinned, run_key, validate_every)
-    plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys))
+    roster, setup, signers = _meet(link, plan, site, pinned, run_key, validate_every)
+    plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys), any(roster.signatures))
     envelopes = _Envelopes(run_key, link.me, list(map(bytes, roster.public_keys)), setup)
 
     scheme = plan.coding.new_scheme(link.me)
@@ -56,22 +56,21 @@ def exchange_keys(
         scheme.set_privacy_key(PrivacyKey(bundle[KEY_BYTES:]))
 
     pairs = _pair_up(link, envelopes) if scheme.encrypts else {}
-    return Keyring(plan, scheme, bundle[:KEY_BYTES], pairs, setup), roster.leader
+    return Keyring(plan, scheme, bundle[:KEY_BYTES], pairs, setup), roster.leader, signers
 
 
 def _meet(
     link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], run_key: RunKey, validate_every: int
-) -> tuple[Roster, bytes]:
-    """Swap public keys. Returns the roster, and a hash of all that this client was shown."""
+) -> tuple[Roster, bytes, list[str | None]]:
+    """Swap public keys. Returns the roster, a hash of all that this client was shown, and who has signed each key."""
     parties, me, terms = plan.parties, plan.parties.clients[link.me], plan.terms.to_json()
     agreed = hashlib.sha256(json.dumps([parties.job, parties.clients, parties.arbiter, terms]).encode()).digest()
 
     def statement(client: int, public_key: bytes) -> bytes:
         return b"flashe/v1/hello\0" + agreed + client.to_bytes(8, "little") + public_key
 
-    identity = site.identity(me)
-    _check_own_key(identity, pinned, me.party_id)
-    signature = identity.sign(statement(link.me, run_key.public)) if identity else b""
+    identity = site.identity(me.party_id, pinned)
+    signature = identity.sign_as_itself(statement(link.me, run_key.public)) if identity else b""
     link.send(Hello(terms, run_key.public, signature, validate_every, bool(pinned)))
 
     roster = link.expect(Roster)
@@ -83,17 +82,16 @@ def _meet(
         raise IntegrityError("the arbiter's roster has fewer validations than this client asked for")
     if roster.all_pin_keys and not pinned:
         raise IntegrityError("the arbiter's roster says that every site pins keys, and this one does not")
+    signers = [signer_of(statement(number, key), bytes(roster.signatures[number])) for number, key in enumerate(keys)]
     for number, client in enumerate(parties.clients):
-        signed = statement(number, keys[number]), bytes(roster.signatures[number])
-        if pinned and number != link.me and not is_signed(pinned[client.party_id], *signed):
-            raise IntegrityError(
-                f"the key shown for {client} is not signed by its pinned identity for this job: "
-                "the arbiter swapped it, or that site has another private key or none"
-            )
+        if pinned and number != link.me:
+            _require_pinned(client, pinned[client.party_id], signers[number])
+    if bytes(roster.signatures[link.me]) != signature:
+        raise IntegrityError("the arbiter's roster does not have this client's own signature")
     setup = hashlib.sha256(b"flashe/v2/setup\0" + agreed + encode(roster)).digest()
     advice = "identities are pinned" if pinned else "every site should see the same one"
     logger.info("set-up fingerprint %s (%s)", setup.hex("-", 2), advice)
-    return roster, setup
+    return roster, setup, signers
 
 
 def _pair_up(link: Link, envelopes: _Envelopes) -> dict[int, bytes]:
@@ -106,8 +104,12 @@ def _pair_up(link: Link, envelopes: _Envelopes) -> dict[int, bytes]:
     return drawn | {peer: envelopes.unseal("pair", sealed[peer], peer) for peer in range(link.me)}
 
 
-def _check_own_key(identity: Identity | None, pinned: Mapping[str, str], party_id: str) -> None:
-    if pinned and identity is None:
-        raise ConfigError("identities are pinned, but this site's settings name no private_key: see `flashe keygen`")
-    if identity and pinned.get(party_id, identity.public) != identity.public:
-        raise ConfigError(f"the key pinned for party {party_id} is not this site's own, {identity.public}")
+def _require_pinned(client: Party, pinned: str, signer: str | None) -> None:
+    fault = f"the key shown for {client} is not signed by its pinned identity for this job"
+    if signer is None:
+        raise IntegrityError(f"{fault}: that site has no private key, or the arbiter swapped what it sent")
+    if signer != pinned:
+        raise IntegrityError(
+            f"{fault}. This site pins {pinned}, and the signer is {signer}. Ask that site for `flashe site show`, "
+            "by another way than through the arbiter. If it shows the pinned key, the arbiter swapped it"
+        )

@@ -47,6 +47,9 @@ class Keyring:
     def order_key(self, round_index: int) -> bytes:
         return self._secret.derive("permutation", round_index)
 
+    def receipt_key(self) -> bytes:
+        return self._secret.derive("receipt")
+
     def snapshot_key(self, snapshot: Snapshot) -> bytes:
         return self._secret.derive("snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
 

@@ -1,4 +1,4 @@
-"""The commands that get a site ready for a job."""
+"""The commands that check a job, and run a Flow to try it on."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -33,28 +33,6 @@ def check(job: Path, rows: tuple[int, ...]) -> None:
         for line in finding.privacy:
             click.echo(f"Privacy: {line}")
         click.echo(f"{job}, task {task.name} is fine: {finding.summary}")
-
-
-@click.command()
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    default="~/.config/flashe/site.key",
-    show_default=True,
-    help="Where to write the private key.",
-)
-def keygen(out: Path) -> None:
-    """Make this site's identity, and print its public key."""
-    from federatedml.framework.job import user_file
-    from federatedml.secureprotol.identity import Identity
-
-    path = out.expanduser().absolute()
-    click.echo(Identity.create(path).public)
-    click.echo(
-        f"Give that public key to the other sites. The private key is in {path}.\n"
-        f"To use it, add this line to {user_file()}:\n  private_key: {path}",
-        err=True,
-    )
 
 
 @click.group()
