@@ -80,7 +80,7 @@ def test_everything_listens_on_loopback_and_the_hook_has_not_loaded_torch(guest)
     assert "this site refuses verify: false" in guest.client.job.submit(unsafe)["message"]
     server = psutil.Process(json.loads((guest.home / "flow.json").read_text())["pid"])
     assert not [mapped.path for mapped in server.memory_maps() if "libtorch" in mapped.path]
-    assert "permission hook is loaded" in (guest.home / "logs/fate_flow/fate_flow_stat.log").read_text()
+    assert "permission hook is loaded" in (guest.home / "logs/fate_flow/stat.log").read_text()
 
 
 @pytest.mark.parametrize("case", REFUSED)

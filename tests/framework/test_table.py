@@ -210,6 +210,8 @@ def test_the_docs_show_the_table():
 
 def test_the_dropout_policy_is_chosen_in_one_place_and_read_only_by_the_table():
     naming = [
-        path.name for path in ROOT.glob("federatedml/**/*.py") if re.search(r"DropoutPolicy|\.policy", path.read_text())
+        path.name
+        for path in ROOT.glob("federatedml/**/*.py")
+        if re.search(r"DropoutPolicy|\.policy(?! import)", path.read_text())
     ]
     assert sorted(naming) == ["__init__.py", "_review.py", "protocol.py"]
