@@ -38,10 +38,13 @@ def dump_yaml(document: Any) -> str:
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=120)
 
 
-def read_yaml(path: Path) -> Any:
+def read_yaml(path: Path, refuses_repeats: bool = False) -> Any:
     """Raises OSError, YAMLError, or ConfigError beyond the limits."""
     with path.open("rb") as file:
-        return parse_yaml(file.read(MAX_BYTES + 1), str(path))
+        document = parse_yaml(text := file.read(MAX_BYTES + 1), str(path))
+    if refuses_repeats:
+        _refuse_repeats(yaml.compose(text, _Loader), path)
+    return document
 
 
 def parse_yaml(text: str | bytes, where: str) -> Any:
@@ -59,6 +62,15 @@ def parse_yaml(text: str | bytes, where: str) -> Any:
         return yaml.load(text, _Loader)
     except ValueError as error:  # a date or number that cannot be
         raise yaml.YAMLError(error) from None
+
+
+def _refuse_repeats(node: yaml.Node | None, path: Path) -> None:
+    """Of two values for one key, YAML's parser would keep the later without a word."""
+    values: dict[str, str] = {}
+    for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+        if values.setdefault(str(key.value), text := yaml.serialize(value)) != text:
+            raise ConfigError(f"{path} has the key on line {key.start_mark.line + 1} twice, with different values")
+        _refuse_repeats(value, path)
 
 
 def _measure(text: str | bytes) -> _Extent:

@@ -58,7 +58,7 @@ def show(path: Path) -> None:
 @click.option("--replace", is_flag=True, help="Take a new key for a party that is already trusted.")
 @_file_option
 def trust(cards: tuple[str, ...], replace: bool, path: Path) -> None:
-    """Add other sites' cards. This site then trains only with the sites whose cards it has."""
+    """Add other sites' cards. This site then shares encrypted sums only with the sites whose cards it has."""
     from federatedml.deploy.site_setup import trust_cards
     from federatedml.secureprotol.identity import Card
 

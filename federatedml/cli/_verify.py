@@ -16,15 +16,15 @@ import click
 def verify(model: Path, path: Path | None) -> None:
     """Check a model against its receipt, and say how it was made.
 
-    MODEL is a folder, or the archive that `flow output download-model` gives. The exit status is 0 only if
-    the weights are those that at least two trusted sites have signed for.
+    MODEL is a folder, its weights' file, or the archive that `flow output download-model` gives. The exit
+    status is 0 only if the weights are those that at least two trusted sites have signed for.
     """
     from federatedml import receipts
     from federatedml.deploy.saved_model import folder_with
     from federatedml.framework.job import Site
 
     site = Site.load(path.expanduser()) if path else Site.find()
-    with folder_with(model, receipts.RECEIPT_FILE, receipts.WEIGHTS_FILES) as folder:
+    with folder_with(model, receipts.WEIGHTS_FILES, [receipts.RECEIPT_FILE]) as folder:
         verdict = receipts.verify(folder, site)
     click.echo(receipts.as_text(verdict))
     if verdict.doubt:

@@ -4,7 +4,7 @@ import importlib
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,10 @@ _STOCK = Finding("FATE's own aggregation", ["FATE's own aggregators show the arb
 
 def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
     """Raises ConfigError for the first fault. Under `privacy` it gives the noise for sites of each number of `rows`."""
+    if site.party_id and not task.role_of(site.party_id):
+        finding = check(task, Site(), rows)
+        absent = f"this site, party {site.party_id}, is not in task {task.name}, so its rules were not applied to it"
+        return replace(finding, warnings=[absent, *finding.warnings])
     warnings: list[str] = []
     me = _own_party(task, site)
     admit(task, site, me)
@@ -66,8 +70,6 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
         if settings is None:
             return _STOCK
         protection = plan_at(site, me, Terms(settings, 1, ANY_MODEL), parties).protection
-        if me in parties.clients:
-            site.identity(me.party_id, site.pinned(settings, parties, me))
         if settings.needs_validation and not task.validates:
             raise ConfigError("patience and load_best_model_at_end need validate_data among the task's inputs")
         if settings.metric in ("accuracy", "auc", "ks") and clients[parties.clients[0]].task_type == "regression":
@@ -96,8 +98,8 @@ def _own_party(task: Task, site: Site) -> Party:
     parties = sorted(task.parameters, key=lambda party: party.role == "arbiter")
     if not parties:
         raise ConfigError(f"task {task.name} has no parties")
-    if named := [party for party in parties if party.party_id == site.party_id]:
-        return named[0]
+    if site.party_id and (named := task.role_of(site.party_id)):
+        return named
     clients = [party for party in parties if party.role != "arbiter"]
     with_key = [party for party in clients if (file := site.key_file(party.party_id)) and file.exists()]
     for party in with_key:

@@ -38,6 +38,11 @@ class Task:
                 raise ConfigError(f"task {self.name} needs one {role}, and has {len(found)}")
         return Parties("", (*guests, *hosts), arbiters[0])
 
+    def role_of(self, party_id: str) -> Party | None:
+        """A site that is the arbiter as well as a client is judged as the client."""
+        roles = [party for party in self.parameters if party.party_id == party_id]
+        return min(roles, key=lambda party: party.role == "arbiter", default=None)
+
 
 def is_horizontal(component: object) -> bool:
     """FATE's name for training in which the sites have the same columns, and different rows, is homogeneous."""

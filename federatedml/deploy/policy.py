@@ -21,6 +21,7 @@ def admit(task: Task, site: Site, me: Party) -> None:
     """Raises ConfigError if the site's file forbids this task. What it cannot tell to be allowed is forbidden."""
     if not (site.rules or site.trusted_keys):
         return
+    me = task.role_of(me.party_id) or me
     for party, parameters in task.parameters.items():
         if party.role == "arbiter":  # the clients' settings decide, and an arbiter that differs gets nothing
             continue
@@ -33,9 +34,10 @@ def admit(task: Task, site: Site, me: Party) -> None:
 def plan_at(site: Site, me: Party, terms: Terms, parties: Parties) -> Plan:
     """What set-up would come to at this site, if the site lets it."""
     site.permit(terms.settings)
-    keys = site.pinned(terms.settings, parties, me)
-    plan = Plan(terms, parties, is_pinned=bool(keys))
-    Floors(site, plan, keys)
+    pinned = site.pinned(terms.settings, parties, me)
+    plan = Plan(terms, parties, is_pinned=bool(pinned))
+    is_client = site.path and me in parties.clients  # a machine with no file may only be checking a job for others
+    Floors(site, plan, site.with_own_key(me.party_id, pinned) if is_client else pinned)
     return plan
 
 

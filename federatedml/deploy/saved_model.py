@@ -1,6 +1,7 @@
 """Finds a trained model, its job conf and its columns: in the simulator's folder, or in what Flow gives out."""
 
 import json
+import posixpath
 import shutil
 import tarfile
 import tempfile
@@ -8,7 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
 import yaml
@@ -35,48 +36,61 @@ class SavedModel:
 @contextmanager
 def opening(path: Path) -> Iterator[SavedModel]:
     """From a folder, or from Flow's archive of one."""
-    with folder_with(path, MODEL_FILE, (COLUMNS_FILE, f"*{_FLOWS_META}")) as folder:
+    with folder_with(path, [MODEL_FILE], (COLUMNS_FILE, f"*{_FLOWS_META}")) as folder:
         yield _read(folder, path)
 
 
 @contextmanager
-def folder_with(path: Path, name: str, others: Collection[str]) -> Iterator[Path]:
-    """The one folder under `path` that has a file of this name. Of an archive, only that and `others` are unpacked."""
+def folder_with(path: Path, weights: Collection[str], others: Collection[str]) -> Iterator[Path]:
+    """The folder of the weights' file that `path` is, or else the only one under it that has such files.
+
+    Both collections are of patterns. Of an archive, only the files that match are unpacked.
+    """
     if not path.exists():
         raise ConfigError(f"there is no model at {path}")
+    if path.is_file() and _matches(path.name, weights):
+        yield path.parent
+        return
     with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
-        top = path if path.is_dir() else path.parent if path.name in (name, MODEL_FILE) else Path(scratch)
-        if top == Path(scratch):
-            _unpack(path, top, (name, *others))
-        found = [top / name] if (top / name).exists() else sorted(top.rglob(name))
-        found = [one for one in found if not _is_checkpoint(PurePosixPath(one.relative_to(top)))]
-        if len(found) != 1:
-            raise ConfigError(f"{path} should hold one {name}, and holds {len(found)}")
-        yield found[0].parent
+        top = path if path.is_dir() else Path(scratch)
+        if not path.is_dir():
+            _unpack(path, top, (*weights, *others))
+        files = (file for pattern in weights for file in top.rglob(pattern))
+        found = sorted({file.parent for file in files if not _is_checkpoint(file.relative_to(top))})
+        if not found:
+            raise ConfigError(f"{path} holds no {' or '.join(weights)}")
+        if len(found) > 1:
+            raise ConfigError(f"there is a model in both {found[0]} and {found[1]}: name the weights' file")
+        yield found[0]
 
 
 def _unpack(path: Path, folder: Path, patterns: Collection[str]) -> None:
     """Under no path that the archive chooses. A name may come once, or one copy could be checked and another used."""
+    seen = set()
     try:
         with tarfile.open(path) as archive:
-            for member in archive:
-                name = PurePosixPath(member.name)
-                is_wanted = any(fnmatchcase(name.name, pattern) for pattern in patterns)
-                if (
-                    is_wanted
-                    and member.isfile()
-                    and not _is_checkpoint(name)
-                    and (source := archive.extractfile(member))
-                ):
+            for member in (member for member in archive if not member.isdir()):
+                name = PurePosixPath(posixpath.normpath(member.name.lstrip("/")))
+                if not (member.isfile() or member.islnk()) or name in seen:
+                    raise FormatError(
+                        f"{path} could unpack to other files than it seems to hold, as {member.name!r} is repeated "
+                        "or is a symbolic link: unpack it, and name the folder"
+                    )
+                seen.add(name)
+                if _matches(name.name, patterns) and not _is_checkpoint(name) and (data := archive.extractfile(member)):
                     if (folder / name.name).exists():
                         raise FormatError(f"{path} holds {name.name} twice")
                     with (folder / name.name).open("wb") as file:
-                        shutil.copyfileobj(source, file)
-    except (tarfile.TarError, EOFError):
+                        shutil.copyfileobj(data, file)
+    except (tarfile.TarError, EOFError, KeyError):  # the last for a hard link to nothing
         raise FormatError(f"{path} is neither a model's folder nor a whole tar archive of one") from None
 
 
-def _is_checkpoint(path: PurePosixPath) -> bool:
+def _matches(name: str, patterns: Collection[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def _is_checkpoint(path: PurePath) -> bool:
     return any("checkpoint-" in part or part == "flashe_recovery" for part in path.parts[:-1])
 
 

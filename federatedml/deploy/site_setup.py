@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import DuplicateKeyError
 
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Site
@@ -87,10 +88,11 @@ def _edit(path: Path, wanted: Site, change: Callable[[Any], None], if_new: str =
     try:
         if not (found := editor.load(text)):  # it holds comments at most, which ruamel would drop
             found = {}
-            written.writelines(f"{line}\n" for line in text.decode("utf-8-sig").splitlines() if line.startswith("#"))
+            lines = text.decode("utf-8-sig").splitlines()
+            written.writelines(f"{line}\n" for line in lines if line.lstrip().startswith("#"))
         change(found)
         editor.dump(found, written)
-    except (YAMLError, UnicodeError):
+    except (YAMLError, DuplicateKeyError, UnicodeError):
         raise unchangeable from None
     target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:

@@ -4,9 +4,10 @@ import base64
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from federatedml.errors import FlasheError, FormatError, IntegrityError
+from federatedml.errors import ConfigError, FlasheError, FormatError, IntegrityError
 from federatedml.framework.job import Site
 from federatedml.receipts._receipt import RECEIPT_FILE, Receipt, shared_statement
 from federatedml.receipts._tensors import Hashes, compare_files
@@ -25,6 +26,10 @@ class Verdict:
 
 def verify(folder: Path, site: Site) -> Verdict:
     """Raises IntegrityError if a weight or a field was changed, or a signer is not among the keys that it trusts."""
+    if not (folder / RECEIPT_FILE).exists():
+        raise ConfigError(
+            f"there is no {RECEIPT_FILE} beside these weights: docs/receipts.md says which models have one"
+        )
     receipt = Receipt.read(folder / RECEIPT_FILE)
     with expecting_fields():
         keys = {client["party"]: client["public_key"] for client in receipt.shared["runs"][-1]["clients"]}
@@ -37,7 +42,7 @@ def verify(folder: Path, site: Site) -> Verdict:
         signed_by = [*receipt.signatures, *([holder] if receipt.site_signature else [])]
         for party in signed_by if site.trusted_keys else ():
             _require_trusted(party, keys[party], site)
-        unchecked = compare_files(folder, Hashes(receipt.shared["tensors"], receipt.site["tensors"]))
+        unchecked = compare_files(folder, _hashes_in(receipt))
         signers, doubt = {keys[party] for party in receipt.signatures}, None
         if receipt.site_signature is None:
             doubt = f"{_plain(holder)} had no key to sign it with. `flashe site init` makes one"
@@ -56,6 +61,19 @@ def expecting_fields() -> Iterator[None]:
         raise
     except (LookupError, TypeError, ValueError, AttributeError):
         raise FormatError(f"{RECEIPT_FILE} is damaged: a field is missing, or is not of its kind") from None
+
+
+def _hashes_in(receipt: Receipt) -> Hashes:
+    """One site's word covers only what all have signed for as `local_tensors`."""
+    hashes = Hashes(receipt.shared["tensors"], receipt.site["tensors"])
+    shared = {name for tensor in hashes.shared for name in tensor["names"]}
+    local = receipt.shared["runs"][-1]["aggregator_args"]["local_tensors"]
+    for name in (name for tensor in hashes.own for name in tensor["names"]):
+        if name in shared or not any(fnmatchcase(name, pattern) for pattern in local):
+            raise IntegrityError(
+                f"{_plain(receipt.site['party'])} calls the tensor {name!r} its own, which the sites did not sign for"
+            )
+    return hashes
 
 
 def _require_signed(party: str, key: str | None, statement: bytes, signature: str | None) -> None:

@@ -148,7 +148,7 @@ def test_a_bad_model_or_output_gets_its_cause(logistic, tmp_path):
     assert "would be lost" in attempt(model, new, tmp_path, "--out", tmp_path / "new.csv").output
     assert "there is no model" in attempt(tmp_path / "nowhere", new, tmp_path).output
     assert "neither a model's folder nor" in attempt(model / "report.html", new, tmp_path).output
-    assert "holds 0" in attempt(model / "logs", new, tmp_path).output
+    assert "holds no pytorch_model.bin" in attempt(model / "logs", new, tmp_path).output
     torch.save({"other": torch.ones(1)}, model / "pytorch_model.bin")
     assert "is not of the model that its job describes" in attempt(model, new, tmp_path).output
     torch.save({"code": print}, model / "pytorch_model.bin")

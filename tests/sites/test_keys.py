@@ -68,7 +68,7 @@ def test_a_key_is_replaced_only_when_asked(tmp_path):
         "# ours\nprivate_key: old.key  # since May\ntrusted_keys:\n  # the bank\n  7: KEY\nmin_clients: 3\n",
         "# ours\n{private_key: old.key, trusted_keys: {'7': KEY}, privacy: {epsilon: 3, delta: 1e-5}}",
         "\ufeff# ours\r\nprivate_key: old.key\r\nrequire_encryption: yes\r\n",
-        "# ours\n",
+        "# ours\n  # to come\n",
     ],
 )
 def test_a_file_that_was_written_by_hand_keeps_its_key_rules_comments_and_mode(text, tmp_path):
@@ -105,3 +105,15 @@ def test_a_key_that_is_not_the_pinned_one_shows_both(tmp_path):
     error = str(federate(sites=dict(enumerate(map(Site.load, files.values()))), check=False).errors[0])
     right = flashe("site", "show", "--file", files["10000"])
     assert f"pins {wrong.split(':')[2]}, and the signer is {right.split(':')[2]}" in error
+
+
+@pytest.mark.parametrize("text", ["min_clients: 3\nmin_clients: 2", "privacy: {epsilon: 1, delta: 0.1, epsilon: 9}"])
+def test_a_key_with_two_values_is_refused(text, tmp_path):
+    (file := tmp_path / "site.yaml").write_text(text)
+    assert "twice, with different values" in flashe("site", "init", "9999", "--file", file, status=1)
+
+
+def test_a_key_that_is_only_repeated_is_read_but_not_edited(tmp_path):
+    (file := tmp_path / "site.yaml").write_text("min_clients: 3\nmin_clients: 3")
+    assert Site.load(file).min_clients == 3
+    assert "edit it by hand" in flashe("site", "init", "9999", "--file", file, status=1)

@@ -1,5 +1,6 @@
 """A site's verdict on a job, from `flashe check`. tests/deploy/test_sites.py puts the same jobs to real Flows."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,10 @@ import yaml
 from click.testing import CliRunner
 
 from federatedml.cli._main import main
-from federatedml.deploy.job import OUR_RUNNER
+from federatedml.deploy.job import OUR_RUNNER, read_tasks
+from federatedml.deploy.policy import admit
+from federatedml.errors import ConfigError
+from federatedml.framework.job import Site
 from federatedml.secureprotol.identity import Identity
 from tests.sites.test_keys import flashe, sites_in
 
@@ -129,3 +133,36 @@ def test_check_says_what_the_job_would_of_the_sites_keys(harm, reason, names_its
 def test_the_simulator_still_runs_at_a_site_that_has_been_set_up(host, tmp_path):
     flashe("simulate", "--clients", "2", "--rounds", "1", "--out", tmp_path / "run")
     assert (tmp_path / "run/flashe_receipt.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("ids", "rules", "refusal"),
+    [
+        (("9999", "10000", "10000"), "", None),  # the arbiter is at a client's party
+        (("9999", "7", "9998"), "min_clients: 3", None),  # the task is not this site's
+        (("9999", "10000 10001", "9998"), "min_clients: 3", "a round could have only 2"),  # 10001 has this site's key
+    ],
+)
+def test_the_verdict_is_the_same_whichever_of_its_roles_a_site_is_asked_in(ids, rules, refusal, host, tmp_path):
+    def cast(dag):
+        dag.pop("party_tasks", None)
+        for entry, party_ids in zip(dag["parties"], ids, strict=True):
+            entry["party_id"] = party_ids.split()
+        fed(aggregator_args={"allow_shared_arbiter": True} if ids[1] == ids[2] else {})(dag)
+
+    own = Site.load(host).trusted_keys["10000"]
+    edit(host, lambda found: found["trusted_keys"].pop("10000"))
+    edit(host, lambda found: found["trusted_keys"].update({"10001": own}))
+    edit(host, lambda found: found.pop("require_encryption"))
+    host.write_text(host.read_text() + rules)
+    assert (refusal or "is fine") in check(cast, tmp_path).output
+    [task] = read_tasks(tmp_path / "job.yaml")
+    for party in (party for party in task.parameters if party.party_id == "10000"):
+        with pytest.raises(ConfigError, match=refusal) if refusal else nullcontext():
+            admit(task, Site.load(host), party)
+
+
+def test_a_job_with_identities_can_be_checked_on_a_machine_that_is_no_site(tmp_path, monkeypatch):
+    monkeypatch.setattr("federatedml.framework.job._site.site_file", lambda: None)
+    keys = {party_id: Identity.create(tmp_path / party_id).public for party_id in ("9999", "10000")}
+    assert "is fine" in check(fed(aggregator_args={"identities": keys}), tmp_path).output

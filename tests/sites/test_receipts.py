@@ -129,6 +129,52 @@ def test_an_archive_is_verified_too_but_not_one_with_a_second_copy_of_the_weight
     assert "twice" in verify(tmp_path / "model.tar", made, 1)
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (f"output/{WEIGHTS}", tarfile.LNKTYPE),
+        (f"output/{WEIGHTS}", tarfile.SYMTYPE),
+        ("output", tarfile.SYMTYPE),
+        (f"checkpoint-1/../output/{WEIGHTS}", tarfile.REGTYPE),
+    ],
+)
+def test_an_archive_that_could_unpack_to_other_weights_is_refused(name, kind, model, made, tmp_path):
+    member = tarfile.TarInfo(name)
+    member.type, member.linkname = kind, "output/training_args.bin"
+    with tarfile.open(tmp_path / "model.tar", "w") as archive:
+        archive.add(model, "output")
+        archive.addfile(member)
+    assert "could unpack to other files" in verify(tmp_path / "model.tar", made, 1)
+
+
+def test_weights_that_an_archive_holds_as_a_hard_link_are_checked(model, made, tmp_path):
+    """As a frozen base is, which a model shares with its checkpoints."""
+    os.link(model / WEIGHTS, model / "a_copy")
+    with tarfile.open(tmp_path / "model.tar", "w") as archive:
+        archive.add(model, "output")
+        assert archive.getmember(f"output/{WEIGHTS}").islnk()
+    assert verify(tmp_path / "model.tar", made).startswith("Verified.")
+
+
+def test_no_other_copy_is_verified_in_place_of_the_weights_that_were_given(model, made):
+    shutil.copytree(made[0] / "odd/0", model / "backup")
+    assert verify(model / WEIGHTS, made).startswith("Verified.")
+    (model / RECEIPT).unlink()
+    assert "name the weights' file" in verify(model, made, 1)
+    assert f"no {RECEIPT}" in verify(model / WEIGHTS, made, 1)
+
+
+@pytest.mark.parametrize("name", ["first.bias", "more"])
+def test_a_site_cannot_call_a_tensor_its_own_unless_the_others_signed_for_that(name, model, made):
+    receipt, own = Receipt.read(model / RECEIPT), Identity.load(made[1]["9999"].with_name("site.key"))
+    state = torch.load(model / WEIGHTS)
+    torch.save({**state, name: state["head.bias"]}, model / WEIGHTS)
+    next(one for one in receipt.site["tensors"] if one["names"] == ["head.bias"])["names"].append(name)
+    signatures = {party: base64.b64decode(one) for party, one in receipt.signatures.items()}
+    Receipt.issue(receipt.shared, signatures, receipt.site, own).save_in(model)
+    assert f"{name!r} its own" in verify(model, made, 1)
+
+
 def nudged(tensor):
     changed = tensor.contiguous().clone()
     changed.reshape(-1).view(torch.uint8)[0] ^= 1
@@ -147,7 +193,7 @@ def test_a_changed_added_or_missing_weight_is_refused(model, made):
     (model / WEIGHTS).write_bytes(b"junk")
     assert "damaged" in verify(model, made, 1)
     (model / WEIGHTS).unlink()
-    assert "in none of" in verify(model, made, 1)
+    assert "holds no pytorch_model" in verify(model, made, 1)
 
 
 def changed(value):

@@ -51,8 +51,7 @@ def open_door(link: Link, plan: Plan, site: Site, validate_every: int) -> "Door"
     me = plan.parties.clients[link.me]
     site.permit(plan.settings)
     pinned = site.pinned(plan.settings, plan.parties, me)
-    identity = site.identity(me.party_id, pinned)
-    keys = {**pinned, me.party_id: identity.public} if pinned and identity else pinned
+    identity, keys = site.identity(me.party_id, pinned), site.with_own_key(me.party_id, pinned)
     keyring, leader, signers = exchange_keys(link, plan, site, pinned, validate_every)
     plan = keyring.plan
     for warning in plan.protection.all_warnings:
