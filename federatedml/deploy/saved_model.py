@@ -2,6 +2,7 @@
 
 import json
 import posixpath
+import re
 import shutil
 import tarfile
 import tempfile
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath, PurePosixPath
-from typing import Any
+from typing import IO, Any, cast
 
 import yaml
 
@@ -54,7 +55,7 @@ def folder_with(path: Path, weights: Collection[str], others: Collection[str]) -
     with tempfile.TemporaryDirectory(prefix="flashe-") as scratch:
         top = path if path.is_dir() else Path(scratch)
         if not path.is_dir():
-            _unpack(path, top, (*weights, *others))
+            _unpack(path, top, weights, others)
         files = (file for pattern in weights for file in top.rglob(pattern))
         found = sorted({file.parent for file in files if not _is_checkpoint(file.relative_to(top))})
         if not found:
@@ -64,9 +65,9 @@ def folder_with(path: Path, weights: Collection[str], others: Collection[str]) -
         yield found[0]
 
 
-def _unpack(path: Path, folder: Path, patterns: Collection[str]) -> None:
+def _unpack(path: Path, folder: Path, weights: Collection[str], others: Collection[str]) -> None:
     """Under no path that the archive chooses. A name may come once, or one copy could be checked and another used."""
-    seen = set()
+    seen, homes, patterns = set(), set(), (*weights, *others)
     try:
         with tarfile.open(path) as archive:
             for member in (member for member in archive if not member.isdir()):
@@ -80,10 +81,23 @@ def _unpack(path: Path, folder: Path, patterns: Collection[str]) -> None:
                 if _matches(name.name, patterns) and not _is_checkpoint(name) and (data := archive.extractfile(member)):
                     if (folder / name.name).exists():
                         raise FormatError(f"{path} holds {name.name} twice")
+                    homes |= {name.parent} if _matches(name.name, weights) else set()
                     with (folder / name.name).open("wb") as file:
                         shutil.copyfileobj(data, file)
+            _require_end(archive)
     except (tarfile.TarError, EOFError, KeyError):  # the last for a hard link to nothing
         raise FormatError(f"{path} is neither a model's folder nor a whole tar archive of one") from None
+    if len(homes) > 1:
+        raise FormatError(f"{path} holds weights in two folders: unpack it, and name one")
+
+
+def _require_end(archive: tarfile.TarFile) -> None:
+    """Python stops at a damaged header as if it were the end, and other programs read on."""
+    stream = cast(IO[bytes], archive.fileobj)
+    stream.seek(archive.offset)
+    while rest := stream.read(2**20):
+        if rest.strip(b"\0"):
+            raise tarfile.ReadError
 
 
 def _matches(name: str, patterns: Collection[str]) -> bool:
@@ -91,7 +105,7 @@ def _matches(name: str, patterns: Collection[str]) -> bool:
 
 
 def _is_checkpoint(path: PurePath) -> bool:
-    return any("checkpoint-" in part or part == "flashe_recovery" for part in path.parts[:-1])
+    return any(re.fullmatch(r"(tmp-)?checkpoint-\d+|flashe_recovery", part) for part in path.parts[:-1])
 
 
 def _read(folder: Path, given: Path) -> SavedModel:

@@ -1,6 +1,8 @@
 """A model's tensors as a receipt lists them, and as its files hold them. The hash is part of a stored format."""
 
 import hashlib
+import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +11,8 @@ import torch
 
 from federatedml.errors import FormatError, IntegrityError
 
-WEIGHTS_FILES = ("pytorch_model*.bin", "model*.safetensors", "flashe_trained.bin", "flashe_frozen.bin")
+_FROZEN = "flashe_frozen.bin"
+WEIGHTS_FILES = ("pytorch_model*.bin", "model*.safetensors", "flashe_trained.bin", _FROZEN)
 _CHUNK_BYTES = 2**20
 
 
@@ -37,26 +40,32 @@ def compare_files(folder: Path, hashes: Hashes) -> list[str]:
     """Raises unless the files hold those tensors and no others. Returns the names of what could not be compared."""
     listed = [*hashes.shared, *hashes.own]
     expected = {name: tensor["sha256"] for tensor in listed for name in tensor["names"]}
-    seen, unchecked = set(), []
-    for path, name, entry in _saved_in(folder):
-        if not isinstance(entry, torch.Tensor) and name not in expected:
-            unchecked.append(name)
-        elif name not in expected:
-            raise IntegrityError(f"{path.name} holds the tensor {name!r}, which its receipt does not list")
-        elif not isinstance(entry, torch.Tensor) or _hash(entry) != expected[name]:
-            raise IntegrityError(f"the tensor {name!r} in {path.name} is not the one that the receipt is for")
-        else:
-            seen.add(name)
-    for tensor in (tensor for tensor in listed if seen.isdisjoint(tensor["names"])):
-        if not tensor["may_lack"]:
-            raise IntegrityError(
-                f"the receipt lists the tensor {tensor['names'][0]!r}, which is in none of {', '.join(WEIGHTS_FILES)}"
-            )
-        unchecked.append(tensor["names"][0])
-    return unchecked
+    copies, unchecked = defaultdict[str, set[str]](set), list[str]()
+    for path, entries in _saved_in(folder):
+        seen = copies[_copy_that_has(path)]
+        for name, entry in entries.items():
+            if not isinstance(entry, torch.Tensor) and name not in expected:
+                unchecked.append(name)
+            elif name not in expected:
+                raise IntegrityError(f"{path.name} holds the tensor {name!r}, which its receipt does not list")
+            elif not isinstance(entry, torch.Tensor) or _hash(entry) != expected[name]:
+                raise IntegrityError(f"the tensor {name!r} in {path.name} is not the one that the receipt is for")
+            else:
+                seen.add(name)
+    for copy, seen in copies.items() or [(WEIGHTS_FILES[0], set())]:
+        for tensor in (tensor for tensor in listed if seen.isdisjoint(tensor["names"])):
+            if not tensor["may_lack"]:
+                raise IntegrityError(f"the receipt lists the tensor {tensor['names'][0]!r}, which is not in {copy}")
+            unchecked.append(tensor["names"][0])
+    return list(dict.fromkeys(unchecked))
 
 
-def _saved_in(folder: Path) -> Iterator[tuple[Path, str, Any]]:
+def _copy_that_has(path: Path) -> str:
+    """Each copy of the model must be whole by itself. Shards are one copy, as are a lean model's two files."""
+    return "flashe_trained.bin" if path.name == _FROZEN else re.sub(r"-\d+-of-", "-*-of-", path.name)
+
+
+def _saved_in(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     for path in sorted(path for pattern in WEIGHTS_FILES for path in folder.glob(pattern)):
         try:
             if path.suffix == ".safetensors":
@@ -69,7 +78,7 @@ def _saved_in(folder: Path) -> Iterator[tuple[Path, str, Any]]:
             raise FormatError(
                 f"{path.name} is damaged, or holds more than tensors and plain data ({type(error).__name__})"
             ) from None
-        yield from ((path, str(name), entry) for name, entry in entries.items())
+        yield path, {str(name): entry for name, entry in entries.items()}
 
 
 def _hash(tensor: torch.Tensor) -> str:

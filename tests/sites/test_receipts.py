@@ -156,6 +156,27 @@ def test_weights_that_an_archive_holds_as_a_hard_link_are_checked(model, made, t
     assert verify(tmp_path / "model.tar", made).startswith("Verified.")
 
 
+def test_an_archive_with_more_behind_a_damaged_header_is_refused(model, made, tmp_path):
+    with tarfile.open(path := tmp_path / "model.tar", "w") as archive:
+        archive.add(model, "output")
+        start = archive.offset
+        archive.add(model / RECEIPT, "padding")
+        archive.add(model / WEIGHTS, f"output/{WEIGHTS}")
+    path.write_bytes((data := path.read_bytes())[:start] + b"x" * 512 + data[start + 512 :])
+    assert "nor a whole tar archive" in verify(path, made, 1)
+
+
+def test_a_tensor_that_one_file_lacks_is_not_made_up_for_by_another_copy(model, made, tmp_path):
+    shutil.copy(model / WEIGHTS, model / "pytorch_model_old.bin")
+    torch.save({}, model / WEIGHTS)
+    assert f"is not in {WEIGHTS}" in verify(model / WEIGHTS, made, 1)
+    with tarfile.open(tmp_path / "model.tar", "w") as archive:
+        archive.add(model / RECEIPT, f"output/{RECEIPT}")
+        archive.add(model / WEIGHTS, f"output/{WEIGHTS}")
+        archive.add(model / "pytorch_model_old.bin", "backup/pytorch_model-1.bin")
+    assert "in two folders" in verify(tmp_path / "model.tar", made, 1)
+
+
 def test_no_other_copy_is_verified_in_place_of_the_weights_that_were_given(model, made):
     shutil.copytree(made[0] / "odd/0", model / "backup")
     assert verify(model / WEIGHTS, made).startswith("Verified.")

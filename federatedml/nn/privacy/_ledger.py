@@ -15,7 +15,7 @@ from federatedml.nn.privacy._accountant import Spending
 
 _VERSION = 1
 Runs = dict[str, dict[str, Any]]  # by a random id: its `job`, and its `noise`, `rate` and `steps`
-_MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin", "model.safetensors"  # the first that exists is loaded
+_MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin", "model.safetensors"  # a warm start loads the first
 _ANY_WEIGHTS = "any"  # for a file from a release that did not hash them
 
 
@@ -116,6 +116,15 @@ class Ledger:
             partly.replace(path)
         except OSError as error:
             raise ConfigError(f"privacy needs to record each step in {path}: {error.strerror}") from None
+
+
+def refuse_mixed(checkpoint: Path) -> None:
+    """A resume chooses among formats by its own settings, so the record might be for weights that it does not load."""
+    if len(found := [name for name in _MODEL_FILES if (checkpoint / name).exists()]) > 1:
+        raise ConfigError(
+            f"{checkpoint} holds the weights of two jobs, in {' and '.join(found)}, so what privacy has been spent "
+            "on it is not known: start from a saved model, and give each job an output_dir of its own"
+        )
 
 
 def _model_in(folder: Path) -> Path | None:

@@ -7,7 +7,7 @@ parties, so they say nothing of any row. The site's own log has the rest.
 import logging
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from federatedml.errors import ConfigError, DataError
 from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_changes
 from federatedml.nn.privacy._gradients import ClippedSum, backward
+from federatedml.nn.privacy._labels import counts_of_labels, labels_in
 from federatedml.nn.privacy._per_row import Whole
 from federatedml.nn.privacy._rows import Rows, overriding
 from federatedml.nn.privacy._side_by_side import other_generators, side_by_side
@@ -45,7 +46,6 @@ class Rehearsal:
         """The arithmetic `is_coarse` in half precision."""
         self._model, self._trained, self._rows, self._batch_size = model, trained, rows, batch_size
         self._tolerance = 0.1 if is_coarse else 0.005
-        self._has_many_labels = False
 
     def run(self, constants: Constants, seconds: float, forgives_rows: bool) -> int:
         """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most."""
@@ -113,13 +113,9 @@ class Rehearsal:
         ) from failure
 
     def _labels_in(self, batch: Any, count: int) -> list[tuple[float, ...]]:
-        labels = batch[-1] if isinstance(batch, list | tuple) else None
-        if isinstance(batch, Mapping):
-            labels = batch.get("labels", batch.get("label", [*batch.values()][-1]))
-        if not isinstance(labels, Tensor) or labels.shape[:1] != (count,):
+        if (labels := labels_in(batch, count)) is None:
             return [()] * count
-        self._has_many_labels |= labels.numel() > count
-        return list(map(tuple, labels.reshape(count, -1)[:, :_LABELS].double().nan_to_num().tolist()))
+        return list(map(tuple, labels[:, :_LABELS].double().nan_to_num().tolist()))
 
     def _choose_probes(self, labels: dict[int, tuple[float, ...]]) -> list[int]:
         """Rows with the extremes of each label come first, so that a rare class or event is among them."""
@@ -191,20 +187,17 @@ class Rehearsal:
         each = torch.stack(
             [gradient * weight if gradient.isfinite().all() else 0 * together for gradient, weight in alone]
         )
-        total = each.sum(0)
-        scale = float(total @ together / (total @ total)) if total.any() else 0.0
-        if self._fits(each, torch.full((len(each),), scale, dtype=each.dtype), together):
+        if self._fits(each, torch.ones(len(each)), together):
             return True
         # A mean over tokens weights each row by its length. DP-SGD counts rows alike, which is its usual meaning.
-        if self._has_many_labels and each.shape[1] > 2 * len(each):
-            scales = torch.from_numpy(np.linalg.lstsq(each.T.numpy(), together.numpy(), rcond=1e-9)[0])
-            if self._fits(each, scales, together):
-                logger.info("under privacy each row counts alike, however many tokens or labels it has")
-                return True
+        if any(self._fits(each, one, together) for one in counts_of_labels(self._rows.collate(group), len(group))):
+            logger.info("under privacy each row counts alike, however many tokens or labels it has")
+            return True
         return False
 
-    def _fits(self, each: Tensor, scales: Tensor, together: Tensor) -> bool:
-        scales = scales.clamp(min=0)
+    def _fits(self, each: Tensor, shares: Tensor, together: Tensor) -> bool:
+        total = shares.to(each) @ each
+        scales = shares.to(each) * (max(0.0, float(total @ together / (total @ total))) if total.any() else 0.0)
         return bool((scales @ each - together).norm() <= self._tolerance * (scales @ each.norm(dim=1)))
 
     def _gradient(self, batch: Any) -> tuple[Tensor, float]:

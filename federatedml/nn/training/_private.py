@@ -6,7 +6,7 @@ from typing import Any
 from federatedml.errors import ConfigError
 from federatedml.framework.job import Schedule, Site
 from federatedml.nn.checkpoints import Checkpoint
-from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_own_sampling, refuse_uncovered
+from federatedml.nn.privacy import Ledger, PrivateTraining, refuse_mixed, refuse_own_sampling, refuse_uncovered
 from federatedml.nn.training._steps import Steps
 
 
@@ -15,6 +15,8 @@ def privately(
 ) -> PrivateTraining:
     refuse_uncovered(trainer.model, trainer.args, trainer.lr_scheduler, trainer.optimizer)
     refuse_own_sampling(steps.loader, trainer.train_dataset)
+    if checkpoint:
+        refuse_mixed(checkpoint.folder)
     # On Flow a rerun is the same job, even if it starts afresh, and each has an output folder of its own.
     task = [recovery.folder.parents[1]] if recovery.is_automatic else []
     origins = [checkpoint.folder, *task] if checkpoint else task

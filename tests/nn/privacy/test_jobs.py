@@ -206,6 +206,17 @@ def test_a_record_vouches_only_for_the_weights_that_were_saved_with_it(tmp_path)
     assert not ledger.is_in(tmp_path)
 
 
+def test_an_older_jobs_weights_in_a_checkpoint_do_not_vouch_for_a_later_jobs(tmp_path):
+    def client(ctx, number, emit):
+        for index, args in enumerate([{"privacy": BUDGET}, {}, {"privacy": {**BUDGET, "epsilon": 9}}]):
+            training = {"output_dir": str(tmp_path / str(number)), "save_strategy": "epoch"}
+            training.update(save_safetensors=index > 0, num_train_epochs=1 + index // 2)
+            trainer(ctx.indexed_ctx(index), small_model(), rows(number), training, **args).train(index == 2 or None)
+
+    with pytest.raises(FlasheError, match="weights of two jobs"):
+        run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
+
+
 def test_an_optimizer_is_refused_once_it_has_trained_without_privacy_in_between(tmp_path):
     def client(ctx, number, emit):
         model = small_model()

@@ -2,19 +2,22 @@
 
 import random
 from functools import partial
+from unittest.mock import Mock
 
 import peft
 import pytest
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
-from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler
+from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler, default_collate
 from transformers import GPT2Config, GPT2LMHeadModel, TrainerCallback
 
 from federatedml import ConfigError, DataError, PeerError
 from federatedml.framework.arbiter import _coordinator
 from federatedml.nn import SecureFedAVGClient
 from federatedml.nn.privacy import noise_for
+from federatedml.nn.privacy._rehearsal import Rehearsal
+from federatedml.nn.privacy._rows import Rows
 from tests.nn.real import rows, run, serve, trainer
 
 # Next to no noise, so that what is learned shows. Every job takes 30 steps, each on half of a site's rows.
@@ -142,6 +145,31 @@ def weighted_by_hand(logits, labels):
     return (weights * nn.functional.cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
 
 
+def weighted_by_a_column(logits, labels):
+    losses = nn.functional.cross_entropy(logits, labels[:, 0].long(), reduction="none")
+    return (labels[:, 1] * losses).sum() / labels[:, 1].sum()
+
+
+def mean_of_those_that_count(scores, labels):
+    counts = labels >= 0
+    return ((scores - labels.nan_to_num()).square() * counts).sum() / counts.sum()
+
+
+@pytest.mark.parametrize(
+    ("gap", "loss"),
+    [
+        (-1.0, mean_of_those_that_count),
+        (float("nan"), mean_of_those_that_count),
+        (2, lambda scores, labels: nn.functional.cross_entropy(scores.view(-1, 4), labels.flatten(), ignore_index=2)),
+    ],
+)
+def test_a_mean_over_the_labels_that_count_is_not_refused(gap, loss):
+    labels = torch.tensor([[3, *[gap] * (index % 3), *[0, 1][index % 3 :]] for index in range(16)])
+    model, data = nn.Linear(8, 3 if labels.is_floating_point() else 12), TensorDataset(FEATURES[:16], labels)
+    rows = Rows(data, default_collate, lambda batch: loss(model(batch[0]), batch[1]))
+    assert Rehearsal(model, [*model.parameters()], rows, 16, is_coarse=False).run(Mock(), 60, forgives_rows=False)
+
+
 class Resampling(SecureFedAVGClient):
     def _get_train_sampler(self):
         return WeightedRandomSampler(1 + 8 * self.train_dataset.tensors[1], COUNT)
@@ -209,6 +237,14 @@ REFUSALS = {
     "Cox's partial likelihood": ({"loss": cox, "data": table(0, SURVIVAL)}, "over several rows, as Cox's"),
     "a loss over pairs": ({"loss": with_pairs}, "use one that is a mean over rows"),
     "class weights by hand": ({"loss": weighted_by_hand}, "pass class weights to CrossEntropyLoss"),
+    **{
+        f"weights in a column of {kind}": (
+            {"model": nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 2)), "loss": weighted_by_a_column}
+            | {"data": table(0, torch.stack([RARE, 1 + 8 * RARE], 1).to(kind))},
+            "divides by weights of its own",
+        )
+        for kind in (torch.float32, torch.int64)
+    },
     "a model that mixes rows": ({"model": Centring(8, 2)}, "the model mixes rows"),
     "a frozen parameter that rows set": ({"model": Fitting()}, "a model that changes centre as it runs"),
     "a loss that counts labels": ({"loss": Balancing()}, "changes the loss's counts as it runs"),
