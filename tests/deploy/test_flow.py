@@ -176,7 +176,7 @@ def test_metrics_keep_boards_contract(flow, role, party_id):
     points = [point for data in by_type["loss"] for point in data]
     assert [point["step"] for point in points] == list(range(1, 11))
     assert points[0]["metric"] > points[-1]["metric"] == summary["global_loss"] > 0
-    assert {"participants": "0-2", "masking": "double", "clipped_share": 0}.items() <= rounds[0].items()
+    assert {"participants": "9999, 10000, 10001", "masking": "double", "clipped_share": 0}.items() <= rounds[0].items()
     assert rounds[-1]["bytes_up"] == sum(row["bytes_up"] for row in rounds[:-1])
     assert summary["round_bytes"] == rounds[-1]["bytes_up"] + rounds[-1]["bytes_down"]
     assert summary["total_bytes"] > summary["round_bytes"] + summary["setup_bytes"] > summary["round_bytes"] + 4 * 193

@@ -239,7 +239,7 @@ REFUSALS = {
     "class weights by hand": ({"loss": weighted_by_hand}, "pass class weights to CrossEntropyLoss"),
     **{
         f"weights in a column of {kind}": (
-            {"model": nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 2)), "loss": weighted_by_a_column}
+            {"model": nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 2)), "loss": weighted_by_a_column}
             | {"data": table(0, torch.stack([RARE, 1 + 8 * RARE], 1).to(kind))},
             "divides by weights of its own",
         )
