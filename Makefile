@@ -3,6 +3,8 @@ READY := .venv/installed
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SCHEME ?= flashe
 WITH_SEAL := tests/secureprotol tests/framework tests/release
+ON_DEVICE := tests/sites/test_accelerators.py
+ON_FLOW := tests/deploy/test_sites.py tests/deploy/test_flow.py
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
@@ -28,14 +30,16 @@ test-extras: $(READY)
 	$(MAKE) --jobs=2 --output-sync extras-on-flow extras-off-flow
 
 extras-on-flow:
-	$(BIN)/pytest -q -m extras tests/deploy/test_sites.py tests/deploy/test_flow.py
+	$(BIN)/pytest -q -m extras $(ON_FLOW)
 	$(MAKE) fates-pins
 
 # The link's thousands of threads, and two libraries' copies of SEAL, each get a process of their own.
+# So does the stand-in device, since torch counts its devices at a process's first backward pass.
 extras-off-flow: pyfhel sanitize .venv/bitsandbytes
 	$(BIN)/pytest -q -m extras tests/framework/wire
 	$(BIN)/pytest -q -m extras $(WITH_SEAL) --ignore tests/framework/wire
-	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) tests/deploy/test_flow.py tests/deploy/test_sites.py)
+	$(BIN)/pytest -q -m extras $(ON_DEVICE)
+	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) $(ON_DEVICE) $(ON_FLOW))
 
 lint: $(READY)
 	$(BIN)/ruff check
