@@ -61,3 +61,8 @@ def size_text(size: float) -> str:
     """A byte count in binary units, which the paper uses too."""
     power = min(4, int(math.log(max(size, 1), 1024)))
     return f"{size / 1024**power:.{2 if power else 0}f} {('B', 'KB', 'MB', 'GB', 'TB')[power]}"
+
+
+def printable(text: str) -> str:
+    """Text from elsewhere, with nothing in it that a terminal would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

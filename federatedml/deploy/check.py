@@ -95,8 +95,7 @@ def check(task: Task, site: Site, rows: Sequence[int] = ()) -> Finding:
 
 def _own_party(task: Task, site: Site) -> Party:
     """The party that the site's file names, or that has its key. Or else the client that the file need not list."""
-    parties = sorted(task.parameters, key=lambda party: party.role == "arbiter")
-    if not parties:
+    if not (parties := list(task.parameters)):
         raise ConfigError(f"task {task.name} has no parties")
     if site.party_id and (named := task.role_of(site.party_id)):
         return named

@@ -9,7 +9,7 @@ from typing import Any
 from federatedml.deploy.job import OUR_LLM_RUNNER, OUR_RUNNER, Task
 from federatedml.encoding import Tensor
 from federatedml.errors import ConfigError
-from federatedml.framework.job import Floors, Parties, Party, Plan, Site, Terms, parse_aggregator
+from federatedml.framework.job import Floors, Parties, Party, Plan, Site, Terms, parse_aggregator, with_own_key
 
 ANY_MODEL = (Tensor("weight", (1,)),)  # no rule of a site's depends on the model
 
@@ -37,7 +37,8 @@ def plan_at(site: Site, me: Party, terms: Terms, parties: Parties) -> Plan:
     pinned = site.pinned(terms.settings, parties, me)
     plan = Plan(terms, parties, is_pinned=bool(pinned))
     is_client = site.path and me in parties.clients  # a machine with no file may only be checking a job for others
-    Floors(site, plan, site.with_own_key(me.party_id, pinned) if is_client else pinned)
+    own = site.identity(me.party_id, pinned) if is_client else None
+    Floors(site, plan, with_own_key(pinned, me.party_id, own))
     return plan
 
 

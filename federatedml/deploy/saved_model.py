@@ -118,11 +118,12 @@ def _read(folder: Path, given: Path) -> SavedModel:
         raise ConfigError(
             f"{given} reads its rows with {conf['dataset_conf'].get('item_name')}: score it by a job on Flow"
         )
-    if inputs := _report_in(folder).get("inputs"):
+    report = _report_in(folder)
+    if inputs := report.get("inputs"):
         recipe = Recipe.of(inputs)
     elif columns := load_columns(folder):
         recipe = Recipe(list(map(name_key, columns)))
-    elif _report_in(folder):
+    elif report:
         raise ConfigError(f"{given} was trained on an example, and not on CSV files")
     fills_gaps = "Standardize" in str(conf.get("model_conf"))
     return SavedModel(weights, conf, recipe and replace(recipe, fills_gaps=fills_gaps))

@@ -27,7 +27,7 @@ def encode_positions(positions: Places) -> bytes:
 
 
 def decode_positions(data: Buffer, size: int) -> Places:
-    """FormatState is bounded by `size`, whatever `data` claims."""
+    """Memory is bounded by `size`, whatever `data` claims."""
     if len(data) < _HEADER.size:
         raise FormatError("the positions are damaged: they are cut short")
     count, low_bits, inverted = _HEADER.unpack_from(data)

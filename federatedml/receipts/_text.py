@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from federatedml.checks import printable
 from federatedml.receipts._verify import Verdict, expecting_fields
 
 _PROTECTIONS = {
@@ -33,7 +34,7 @@ _MOST_STRETCHES = 20
 def as_text(verdict: Verdict) -> str:
     with expecting_fields():
         lines = list(_lines(verdict))
-    return "\n".join("".join(letter if letter.isprintable() else " " for letter in line) for line in lines)
+    return "\n".join(map(printable, lines))
 
 
 def _lines(verdict: Verdict) -> Iterator[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from federatedml.checks import printable
 from federatedml.errors import ConfigError, FlasheError, FormatError, IntegrityError
 from federatedml.framework.job import Site
 from federatedml.receipts._receipt import RECEIPT_FILE, Receipt, shared_statement
@@ -92,4 +93,4 @@ def _require_trusted(party: str, key: str, site: Site) -> None:
 
 
 def _plain(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text[:100])
+    return printable(text[:100])

@@ -171,19 +171,21 @@ class Attendance:
 
     def relay_endorsements(self) -> None:
         """The model is settled by now, so any number will do. Those who are away get them too."""
-        self._last_fault = None
-        heard: dict[int, Any] = self._gather(self.following, self.following, self._machine.is_due, 0, self.last_round)
-        if not heard and self._last_fault:
-            raise self._last_fault
+        heard = self._hear_last_words(self._machine.is_due)
         locked = tuple(heard[client].locked if client in heard else b"" for client in range(self._plan.clients))
         self._link.send(Endorsements(locked), self.alive)
 
     def see_off(self) -> None:
         """Stay until the clients have read the last sum: an engine may drop our queues when we exit."""
+        self._hear_last_words(lambda last: isinstance(last, Bye))
+
+    def _hear_last_words(self, is_due: Callable[[Message], bool]) -> dict[int, Any]:
+        """From as many as still send them. A client's fault counts only if none do."""
         self._last_fault = None
-        done = self._gather(self.following, self.following, lambda last: isinstance(last, Bye), 0, self.last_round)
-        if not done and self._last_fault:
+        heard = self._gather(self.following, self.following, is_due, 0, self.last_round)
+        if not heard and self._last_fault:
             raise self._last_fault
+        return heard
 
     def _relay_snapshot(self, round_index: int, donor: int) -> None:
         """Only a whole one is passed on. Otherwise those who wait get another client's, after the next round."""

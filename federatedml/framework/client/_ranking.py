@@ -20,7 +20,8 @@ class Ranked(NamedTuple):
 
     def moments(self) -> Array:
         """Their totals over all sites place the bins, since scores can crowd anywhere."""
-        return np.array([len(self.scores), self._tamed.sum(), np.square(self._tamed).sum()])
+        tamed = self._tamed
+        return np.array([len(tamed), tamed.sum(), np.square(tamed).sum()])
 
     def histograms(self, all_moments: Array) -> Array:
         """Of the negative and the positive class. The bins are narrowest around the mean."""

@@ -6,6 +6,12 @@ from typing import NoReturn
 from federatedml.errors import ConfigError
 from federatedml.framework.job._plan import Plan
 from federatedml.framework.job._site import Site
+from federatedml.secureprotol.identity import Identity
+
+
+def with_own_key(pinned: Mapping[str, str], party_id: str, own: Identity | None) -> Mapping[str, str]:
+    """The keys by which a site's floors tell sites apart."""
+    return {**pinned, party_id: own.public} if pinned and own else pinned
 
 
 class Floors:

@@ -64,9 +64,10 @@ def _zero_or_more(name: str, value: object, high: float) -> float:
 
 
 def _silence(name: str, value: object) -> float | None:
-    if value is not None and positive(name, value, LONGEST_TIMEOUT) < _SHORTEST_SILENCE:
+    seconds = None if value is None else positive(name, value, LONGEST_TIMEOUT)
+    if seconds is not None and seconds < _SHORTEST_SILENCE:
         raise ConfigError(f"{name} takes at least {_SHORTEST_SILENCE} seconds, or a busy site would count as gone")
-    return None if value is None else positive(name, value, LONGEST_TIMEOUT)
+    return seconds
 
 
 def _privacy(name: str, value: object) -> dict[str, float] | None:

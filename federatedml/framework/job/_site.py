@@ -144,11 +144,6 @@ class Site:
             raise ConfigError(f"the key pinned for party {party_id}, {listed}, is not this site's own, {own.public}")
         return own
 
-    def with_own_key(self, party_id: str, pinned: Mapping[str, str]) -> Mapping[str, str]:
-        """The keys by which its floors tell sites apart."""
-        own = self.identity(party_id, pinned)
-        return {**pinned, party_id: own.public} if pinned and own else pinned
-
     def pinned(self, settings: Settings, parties: Parties, me: Party) -> Mapping[str, str]:
         """The clients' public keys by party id. If the site lists any, the job conf can add none."""
         if not self.trusted_keys:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from federatedml.buffers import Buffer
+from federatedml.checks import printable
 from federatedml.errors import DataError, FlasheError, FormatError, PeerError, TrainingDataError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Channel, FaultError, Lane
@@ -120,7 +121,7 @@ class Link:
 
     def surprise(self, peer: int, message: Message) -> FaultError:
         if isinstance(message, Abort):
-            reason = "".join(letter if letter.isprintable() else " " for letter in message.reason[:1000])
+            reason = printable(message.reason[:1000])
             return self.fault(peer, f"stopped: {reason}")
         return self.fault(peer, f"sent a {type(message).__name__} message out of turn")
 

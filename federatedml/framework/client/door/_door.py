@@ -18,7 +18,7 @@ from federatedml.framework.client.door._summation import Summand, Summation
 from federatedml.framework.client.door._transcript import ROUND_BYTES, Transcript
 from federatedml.framework.client.door._values import Origin, Sum, Values, Vector
 from federatedml.framework.client.door.keyring import Keyring
-from federatedml.framework.job import Floors, Plan, Site
+from federatedml.framework.job import Floors, Plan, Site, with_own_key
 from federatedml.framework.protocol import Phase, Quorum, Speakers, StateMachine
 from federatedml.framework.wire import (
     Bye,
@@ -51,8 +51,9 @@ def open_door(link: Link, plan: Plan, site: Site, validate_every: int) -> "Door"
     me = plan.parties.clients[link.me]
     site.permit(plan.settings)
     pinned = site.pinned(plan.settings, plan.parties, me)
-    identity, keys = site.identity(me.party_id, pinned), site.with_own_key(me.party_id, pinned)
-    keyring, leader, signers = exchange_keys(link, plan, site, pinned, validate_every)
+    identity = site.identity(me.party_id, pinned)
+    keys = with_own_key(pinned, me.party_id, identity)
+    keyring, leader, signers = exchange_keys(link, plan, identity, pinned, validate_every)
     plan = keyring.plan
     for warning in plan.protection.all_warnings:
         logger.warning(warning)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from federatedml.buffers import Buffer
 from federatedml.errors import IntegrityError
 from federatedml.framework.client.door.keyring import Keyring
-from federatedml.framework.job import Party, Plan, Site
+from federatedml.framework.job import Party, Plan
 from federatedml.framework.wire import Hello, Keys, Link, Roster, encode
-from federatedml.secureprotol.identity import signer_of
+from federatedml.secureprotol.identity import Identity, signer_of
 from federatedml.secureprotol.prf import KEY_BYTES, labelled
 from federatedml.secureprotol.schemes import PrivacyKey
 from federatedml.secureprotol.transport import PUBLIC_KEY_BYTES, RunKey
@@ -37,11 +37,11 @@ class _Envelopes(NamedTuple):
 
 
 def exchange_keys(
-    link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], validate_every: int
+    link: Link, plan: Plan, identity: Identity | None, pinned: Mapping[str, str], validate_every: int
 ) -> tuple[Keyring, int, list[str | None]]:
     """Returns the keys, with the plan as the roster completes it, the leader, and the clients' identities."""
     run_key = RunKey()
-    roster, setup, signers = _meet(link, plan, site, pinned, run_key, validate_every)
+    roster, setup, signers = _meet(link, plan, identity, pinned, run_key, validate_every)
     plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys), any(roster.signatures))
     envelopes = _Envelopes(run_key, link.me, list(map(bytes, roster.public_keys)), setup)
 
@@ -60,16 +60,15 @@ def exchange_keys(
 
 
 def _meet(
-    link: Link, plan: Plan, site: Site, pinned: Mapping[str, str], run_key: RunKey, validate_every: int
+    link: Link, plan: Plan, identity: Identity | None, pinned: Mapping[str, str], run_key: RunKey, validate_every: int
 ) -> tuple[Roster, bytes, list[str | None]]:
     """Swap public keys. Returns the roster, a hash of all that this client was shown, and who has signed each key."""
-    parties, me, terms = plan.parties, plan.parties.clients[link.me], plan.terms.to_json()
+    parties, terms = plan.parties, plan.terms.to_json()
     agreed = hashlib.sha256(json.dumps([parties.job, parties.clients, parties.arbiter, terms]).encode()).digest()
 
     def statement(client: int, public_key: bytes) -> bytes:
         return b"flashe/v1/hello\0" + agreed + client.to_bytes(8, "little") + public_key
 
-    identity = site.identity(me.party_id, pinned)
     signature = identity.sign_as_itself(statement(link.me, run_key.public)) if identity else b""
     link.send(Hello(terms, run_key.public, signature, validate_every, bool(pinned)))
 
