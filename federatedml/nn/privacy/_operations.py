@@ -45,17 +45,23 @@ def require_listed(function: Any) -> None:
 class Unseen(TorchDispatchMode):
     """Refuses operations that get to torch's kernels with no call in Python to check, as TorchScript's do."""
 
+    has_raised = False  # for all rows of the group, even if the model then caught the error
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.overloadpacket.__name__ not in ("lift_fresh", "empty", "detach"):  # as in `torch.from_numpy`
+            self.has_raised = True
             raise NotImplementedError(f"{func} is called from compiled code, which is not known to keep rows apart")
         return func(*args, **kwargs or {})
 
     @contextmanager
     def lifted(self) -> Iterator[None]:
-        """For a call that has been checked."""
+        """For a call from Python, which is checked there."""
         self.__exit__(None, None, None)  # type: ignore[no-untyped-call]
         try:
             yield
+        except BaseException:
+            self.has_raised = True
+            raise
         finally:
             self.__enter__()  # type: ignore[no-untyped-call]
 

@@ -36,6 +36,8 @@ def side_by_side(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         losses, weights = vmap(one_row, randomness="different")(stacked, marker, copies)
+    if unseen.has_raised:
+        raise RuntimeError("the model caught an error, so one row could have chosen the way that all of them took")
     _, *found = torch.autograd.grad(losses.sum(), [marker, *copies, *trained], allow_unused=True)
     unwritten.backward()
     if other_generators() != generators:
@@ -79,8 +81,8 @@ class _Tapping(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
             return args[0]
-        require_listed(func)
         with self._unseen.lifted():
+            require_listed(func)
             return self._call(func, args, kwargs or {})
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:

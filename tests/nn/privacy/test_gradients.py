@@ -459,3 +459,29 @@ def test_a_lookup_in_a_derived_table_stays_within_its_row(token):
     assert np.linalg.norm(without - plain_loop(model, others, loss)) < 1e-5 * GRID
     with_it = clipped_sum(model, [others[0], torch.tensor([token, token]), *others[1:]], 5, loss)
     assert np.linalg.norm(with_it - without) < 1e-5 * GRID
+
+
+SCRIPTED_PRODUCT = torch.jit.script(product)
+
+
+@pytest.mark.parametrize(
+    "look_up",
+    [
+        lambda table, tokens: table(tokens),  # it fails for one row, and so for its whole group
+        lambda table, tokens: table(tokens) * torch.ones(2).prod(),
+        lambda table, tokens: table(tokens) * bool(tokens >= 0),
+        lambda table, tokens: table(tokens) * SCRIPTED_PRODUCT(table.weight[0]),
+    ],
+    ids=["a row's own error", "an unlisted operation", "a branch", "TorchScript"],
+)
+def test_a_model_that_catches_errors_takes_its_fallback_only_for_the_rows_that_fail(look_up):
+    torch.manual_seed(0)
+    model, rows = nn.Embedding(5, 3), [*torch.randint(5, (20,)), torch.tensor(7)]
+
+    def with_fallback(tokens):
+        try:
+            return look_up(model, tokens).square().sum()
+        except Exception:
+            return -model.weight.square().sum()
+
+    assert math.dist(clipped_sum(model, rows, 32, with_fallback), plain_loop(model, rows, with_fallback)) < GRID / 1000
