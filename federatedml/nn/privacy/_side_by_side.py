@@ -4,11 +4,13 @@ import random
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 from torch.func import vmap
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
@@ -81,7 +83,7 @@ class _Tapping(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
             return args[0]
-        with self._unseen.lifted():
+        with self._unseen.lifted(), _past_any_hooks():
             require_listed(func)
             return self._call(func, args, kwargs or {})
 
@@ -100,7 +102,18 @@ class _Tapping(TorchFunctionMode):
     def _own(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._own, value))
+        if isinstance(value, Tensor) and type(value) not in (Tensor, torch.nn.Parameter):
+            raise NotImplementedError(f"the code of {type(value).__name__} would see all rows at once")
         return self._copies.get(id(value), value)
+
+
+def _past_any_hooks() -> AbstractContextManager[Any]:
+    """A model's own hook on saved tensors would see all rows at once. So if it has one, they are saved as they are."""
+    try:
+        with disable_saved_tensors_hooks(""):  # which raises if there is one
+            return nullcontext()
+    except RuntimeError:
+        return saved_tensors_hooks(Tensor.detach, lambda saved: saved)
 
 
 def _look_up(tokens: Tensor, table: Tensor, padding_idx: int | None = None, **options: Any) -> Tensor:

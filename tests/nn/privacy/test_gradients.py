@@ -485,3 +485,35 @@ def test_a_model_that_catches_errors_takes_its_fallback_only_for_the_rows_that_f
             return -model.weight.square().sum()
 
     assert math.dist(clipped_sum(model, rows, 32, with_fallback), plain_loop(model, rows, with_fallback)) < GRID / 1000
+
+
+def coarsely(tensor):
+    """With one scale for the whole tensor, as quantized layers and compressed activations have."""
+    step = tensor.detach().abs().max() / 127
+    return (tensor / step).round() * step
+
+
+class Quantizing(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        with torch._C._DisableTorchDispatch():
+            plain = [torch.Tensor._make_subclass(torch.Tensor, one) if type(one) is cls else one for one in args]
+            return func(coarsely(plain[0]), *plain[1:]) if func is torch.ops.aten.mm.default else func(*plain, **kwargs)
+
+
+@pytest.mark.parametrize("how", ["a hook on saved tensors", "a subclass of Tensor"])
+def test_a_models_own_code_never_gets_several_rows_in_one_tensor(how):
+    torch.manual_seed(0)
+    model, others = nn.Linear(6, 6), list(torch.randn(20, 6))
+    frozen = torch.Tensor._make_subclass(Quantizing, torch.randn(6, 6))
+
+    def loss(batch):
+        if how == "a subclass of Tensor":
+            return model(batch @ frozen).tanh().sum()
+        with torch.autograd.graph.saved_tensors_hooks(coarsely, lambda kept: kept):
+            return model(batch).sin().sum()
+
+    with_it = clipped_sum(model, [*others, torch.full((6,), 1e7)], 32, loss)
+    assert math.dist(with_it, without := clipped_sum(model, others, 32, loss)) <= GRID < np.linalg.norm(without)
