@@ -1,6 +1,8 @@
 """Secrets on their way through the arbiter: signed HPKE for keys, and AES-GCM for weights."""
 
 import hashlib
+import secrets
+from typing import Any
 
 from Crypto.Cipher import AES
 from Crypto.Protocol import HPKE
@@ -11,7 +13,7 @@ from federatedml.buffers import Buffer
 from federatedml.errors import IntegrityError
 
 _KEM = Hybrid.MLKEM768_X25519
-_KEM_KEY_BYTES, _ENCAPSULATED_BYTES, _SIGNATURE_BYTES, _TAG_BYTES = 1216, 1120, 64, 16
+_KEM_KEY_BYTES, _ENCAPSULATED_BYTES, _SIGNATURE_BYTES, _NONCE_BYTES, _TAG_BYTES = 1216, 1120, 64, 12, 16
 PUBLIC_KEY_BYTES = _KEM_KEY_BYTES + 32
 
 
@@ -50,16 +52,21 @@ class RunKey:
 
 
 def lock(key: bytes, index: int, data: Buffer) -> list[Buffer]:
-    """Encrypt and authenticate the index-th piece of the one message that `key` is for."""
-    return list(AES.new(key, AES.MODE_GCM, nonce=index.to_bytes(12, "little")).encrypt_and_digest(data))
+    """Encrypt and authenticate the index-th piece of the message that `key` is for, under a random nonce."""
+    nonce = secrets.token_bytes(_NONCE_BYTES)
+    return [nonce, *_gcm(key, index, nonce).encrypt_and_digest(data)]
 
 
 def unlock(key: bytes, index: int, data: Buffer) -> bytes:
-    cipher = AES.new(key, AES.MODE_GCM, nonce=index.to_bytes(12, "little"))
     try:
-        return cipher.decrypt_and_verify(data[:-_TAG_BYTES], data[-_TAG_BYTES:])
+        cipher = _gcm(key, index, data[:_NONCE_BYTES])
+        return bytes(cipher.decrypt_and_verify(data[_NONCE_BYTES:-_TAG_BYTES], data[-_TAG_BYTES:]))
     except ValueError:
         raise IntegrityError("the weights that were relayed are damaged") from None
+
+
+def _gcm(key: bytes, index: int, nonce: Buffer) -> Any:
+    return AES.new(key, AES.MODE_GCM, nonce=nonce).update(index.to_bytes(8, "little"))
 
 
 def _info(sender: bytes, receiver: bytes, context: bytes) -> bytes:

@@ -3,7 +3,7 @@ from Crypto.PublicKey import Hybrid
 from Crypto.Signature import eddsa
 
 from federatedml import IntegrityError
-from federatedml.secureprotol.transport import RunKey, _info
+from federatedml.secureprotol.transport import RunKey, _info, lock, unlock
 
 ALICE, BOB, MALLORY = RunKey(), RunKey(), RunKey()
 
@@ -32,3 +32,11 @@ def test_it_takes_both_halves_of_the_hybrid_key(part):
     holder_of_one_half._opener, holder_of_one_half.public = BOB._opener, bytes(half_bobs)
     with pytest.raises(IntegrityError):
         holder_of_one_half.unseal(ALICE.seal(b"secret", bytes(half_bobs), b""), ALICE.public, b"")
+
+
+def test_no_two_locked_pieces_share_a_nonce_and_none_can_take_anothers_place():
+    first, again = (b"".join(lock(bytes(32), 0, bytes(64))) for _ in range(2))
+    assert unlock(bytes(32), 0, first) == unlock(bytes(32), 0, again) == bytes(64)
+    assert first[20:60] != again[20:60]
+    with pytest.raises(IntegrityError, match="damaged"):
+        unlock(bytes(32), 1, first)
