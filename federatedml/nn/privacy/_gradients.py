@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -53,14 +54,15 @@ class ClippedSum:
 
     def __call__(self, indices: Iterable[int]) -> Tensor:
         """Of those rows of the data set, in float64 and on the model's device."""
-        total = torch.zeros(sum(self._sizes), dtype=torch.float64, device=self._trained[0].device)
+        zeros = partial(torch.zeros, sum(self._sizes), dtype=torch.float64, device=self._trained[0].device)
+        total = cache(zeros)  # made only once the first pass has freed its memory
         for gradients, weights in self._gradients_of(indices):
             try:
-                self._clip_and_add(total, gradients, weights)
+                self._clip_and_add(total(), gradients, weights)
             except Exception as error:  # it follows from the shapes, which are alike for all rows of a group
                 self._note_failure(error)
             gradients.clear()  # before the next pass takes as much again
-        return total
+        return total()
 
     def _gradients_of(self, indices: Iterable[int]) -> Iterator[Gradients]:
         alike = defaultdict[Any, list[Any]](list)

@@ -132,7 +132,16 @@ def _look_up_directly(
     return _look_up(indices, weight, None if padding_idx < 0 else padding_idx, scale_grad_by_freq=scale_grad_by_freq)
 
 
-_APART: dict[Any, Callable[..., Tensor]] = {functional.embedding: _look_up, torch.embedding: _look_up_directly}
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    """torch's own kernel does not check the shape of `g`, and would read on into the next row's."""
+    return v * (g / torch.norm_except_dim(v, 2, dim))
+
+
+_APART: dict[Any, Callable[..., Tensor]] = {
+    functional.embedding: _look_up,
+    torch.embedding: _look_up_directly,
+    vars(torch)["_weight_norm"]: _weight_norm,
+}
 
 
 class _Tap(torch.autograd.Function):

@@ -517,3 +517,24 @@ def test_a_models_own_code_never_gets_several_rows_in_one_tensor(how):
 
     with_it = clipped_sum(model, [*others, torch.full((6,), 1e7)], 32, loss)
     assert math.dist(with_it, without := clipped_sum(model, others, 32, loss)) <= GRID < np.linalg.norm(without)
+
+
+def test_weight_norm_reads_no_other_rows_length():
+    """torch's own kernel takes one length for each unit on trust, and reads on past a shorter tensor."""
+
+    class Shared(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.direction, self.length = (
+                nn.Parameter(torch.randn(6, 4).double()),
+                nn.Parameter(torch.ones(1, 1).double()),
+            )
+
+        def forward(self, batch):
+            return (batch @ torch._weight_norm(self.direction, self.length, 0).T).square().mean()
+
+        def by_the_formula(self, batch):
+            return (batch @ (self.length * self.direction / self.direction.norm(dim=1, keepdim=True)).T).square().mean()
+
+    model, rows = Shared(), list(torch.randn(5, 4).double())
+    assert np.allclose(clipped_sum(model, rows, 5), plain_loop(model, rows, model.by_the_formula))
