@@ -1,6 +1,5 @@
 """One client's cryptography in a dense round, on one thread and with no network."""
 
-import hashlib
 import itertools
 import os
 from collections.abc import Iterable, Mapping
@@ -14,6 +13,7 @@ from federatedml.buffers import Buffer
 from federatedml.encoding import Selection, Tensor, key_from, modulus_bits
 from federatedml.errors import FlasheError
 from federatedml.framework.arbiter import add
+from federatedml.framework.arrays import hash_of
 from federatedml.framework.client.door.keyring import Keyring, SumCipher
 from federatedml.framework.job import Parties, Party, Plan, Settings, Terms
 from federatedml.framework.wire import Piece, decode, encode
@@ -94,7 +94,7 @@ class Workbench:
                 open_sum = partial(mine.open, _piece(data), span, self._senders)
                 selection.put(codec, open_sum, span, len(self._keyrings) * weight, self._mean)
                 if self._plan.protection.pairwise:  # the sum goes into the transcript
-                    hashlib.sha256(data)
+                    hash_of([data])
         if not np.allclose(self._mean[::997], self._update[::997], atol=1e-5):
             raise FlasheError("the benchmark's sum came out wrong")
         return {**watch.seconds, "add": watch.seconds["add"] / len(others), "bytes": size}

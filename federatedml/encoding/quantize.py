@@ -6,10 +6,7 @@ import numpy as np
 
 from federatedml.buffers import roomy
 from federatedml.encoding.layout import Layout
-from federatedml.kernel import Array, Source, Target, loops, signed_lane
-from federatedml.secureprotol.prf import keystream
-
-_DITHER = np.dtype("<u2")
+from federatedml.kernel import Array, Masks, Source, Target, fitted, loops, signed_lane
 
 
 def modulus_bits(bits: int, clients: int) -> int:
@@ -58,7 +55,8 @@ class Quantizer:
 
     def source(self, update: Array, start: int) -> Source:
         touched, ends = self._layout.segments(start, len(update))
-        return Source(update, ends, self._scales[touched], keystream(self._key, len(update), _DITHER, start))
+        dither = fitted(Masks(self._key, 1, start // 2), 32, (len(update) + 1) // 2)  # a word for every two values
+        return Source(update, ends, self._scales[touched], dither)
 
     def target(self, start: int, share: float, out: Array) -> Target:
         touched, ends = self._layout.segments(start, len(out))

@@ -1,19 +1,25 @@
 """Several arrays as one run of bytes, for hashing and for relaying a model."""
 
-import hashlib
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from blake3 import blake3
 
+from federatedml.buffers import Buffer
 from federatedml.encoding import raw_bytes
 from federatedml.errors import IntegrityError
 from federatedml.kernel import Array
 
 
 def digest_of(arrays: Iterable[Array]) -> bytes:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(raw_bytes(array).data)
+    return hash_of(raw_bytes(array).data for array in arrays)
+
+
+def hash_of(parts: Iterable[Buffer]) -> bytes:
+    """BLAKE3, which resists collisions as SHA-256 does, at several times its speed."""
+    digest = blake3()
+    for part in parts:
+        digest.update(part)
     return digest.digest()
 
 

@@ -15,7 +15,7 @@ from federatedml.kernel._dispatch import (
 )
 from federatedml.kernel._places import Places
 from federatedml.kernel._scaled import RowSums, Source, Target
-from federatedml.kernel.reference.dense import ROW, lane, packed_size, signed_lane
+from federatedml.kernel.reference.dense import lane, packed_size, signed_lane
 from federatedml.kernel.reference.figures import PRIME
-from federatedml.kernel.reference.masks import Array, Masks
+from federatedml.kernel.reference.masks import ROW, Array, Masks
 from federatedml.kernel.reference.noise import LAYERS, points_of

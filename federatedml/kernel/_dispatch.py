@@ -14,8 +14,8 @@ import numpy as np
 
 from federatedml.buffers import Buffer
 from federatedml.kernel import reference
-from federatedml.kernel.reference.dense import ROW, lane, packed_size, signed_lane
-from federatedml.kernel.reference.masks import Array, Masks
+from federatedml.kernel.reference.dense import lane, packed_size, signed_lane
+from federatedml.kernel.reference.masks import ROW, Array, Masks
 
 logger = logging.getLogger(__name__)
 
@@ -70,7 +70,8 @@ def _agrees(module: ModuleType) -> bool:
         each.sum_masks(masks, out)
         each.mask_at(masks, sets, sets[0, 0], out[:64])
         zeros = np.zeros(packed_size(3 * ROW, 20), np.uint8), np.array([3 * ROW]), np.ones(1, "<f4")
-        each.open_floats(*zeros, None, bytearray(), masks._replace(start=2**35 - ROW), 20, out[-3 * ROW :].view("<f4"))
+        with_short = masks.with_keys(bytes(range(32, 64)), bytes(range(64, 96)), 2**35 - ROW, 20)
+        each.open_floats(*zeros, None, bytearray(), with_short, 20, out[-3 * ROW :].view("<f4"))
     return np.array_equal(*outputs)
 
 
@@ -93,7 +94,7 @@ def aes_loops(*arrays: Array) -> ModuleType:
 
 def fitted(masks: Masks, bits: int, length: int) -> Masks:
     """Masks as the loops take them. On a processor without AES instructions, PyCryptodome makes them first."""
-    if aes_path() or _fastest is reference or not masks.keys:
+    if aes_path() or _fastest is reference or not (masks.keys or masks.short_keys):
         return masks
     return Masks(ready=summed(masks, length, lane(bits)))
 

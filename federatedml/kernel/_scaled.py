@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from federatedml.kernel._dispatch import loops
-from federatedml.kernel.reference.dense import ROW, signed_lane
-from federatedml.kernel.reference.masks import Array
+from federatedml.kernel.reference.dense import signed_lane
+from federatedml.kernel.reference.masks import ROW, Array, Masks
 
 
 class Source(NamedTuple):
     values: Array
     ends: Array
     scales: Array
-    dither: Array
+    dither: Masks
 
     def integers(self, bits: int) -> Array:
         out = np.empty(len(self.values), signed_lane(bits))

@@ -1,44 +1,52 @@
 """Masks that a holder of the shared key cannot take off. docs/security.md says who knows each seed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from federatedml.kernel import PRIME, Array, Masks, aes_loops
 from federatedml.secureprotol.prf import Secret, labelled
-from federatedml.secureprotol.schemes import Sealed
-from federatedml.secureprotol.span import Span
+from federatedml.secureprotol.schemes import Sealed, SignedKeys
+from federatedml.secureprotol.span import MAX_LENGTH, Span
+
+# One keystream serves three uses. The masks take it from its start, and these lie far beyond their end.
+_DIGITS, _PADS = 4 * MAX_LENGTH, 8 * MAX_LENGTH
 
 
-class SeededMasks(NamedTuple):
+class SeededMasks:
     """Masks that are expanded from secret seeds: pairwise masks, or a self-mask.
 
     A seed that one client adds and another subtracts, under the same transcript, leaves no trace in their sum.
     """
 
-    plus: Sequence[Secret] = ()
-    minus: Sequence[Secret] = ()
-    transcript: bytes = b""
+    def __init__(self, plus: Sequence[Secret] = (), minus: Sequence[Secret] = (), transcript: bytes = b"") -> None:
+        self._plus, self._minus, self.transcript = plus, minus, transcript
+        self._derived: dict[tuple[int, int], SignedKeys] = {}
 
-    def __repr__(self) -> str:
-        return "<SeededMasks>"
+    def keys(self, span: Span) -> SignedKeys:
+        """The pieces of an upload share them."""
+        if (where := (span.stream, span.round_index)) not in self._derived:
+            message = labelled("seeded", *where, self.transcript)
+            sides = (b"".join([seed.mac(message) for seed in seeds]) for seeds in (self._plus, self._minus))
+            self._derived[where] = SignedKeys(*sides)
+        return self._derived[where]
 
     def on(self, sealed: Sealed, tag: int) -> tuple[Sealed, int]:
-        """A bare tag would show a function of the plaintext, so it gets a pad."""
-        header = sealed.header
-        where = header.stream, header.round_index
-        pads = [int.from_bytes(key, "little") for key in self._keys("seeded-tag", *where, header.start)]
-        masks = Masks(b"".join(self._keys("seeded-mask", *where)), len(self.plus), header.start)
-        return sealed.masked(masks), (tag + sum(pads[: len(self.plus)]) - sum(pads[len(self.plus) :])) % PRIME
+        """For a ciphertext that is already made."""
+        span = Span(sealed.header.stream, sealed.round_index, sealed.header.start, len(sealed))
+        return sealed.masked(self.keys(span)), padded(tag, self.keys(span), span)
 
     def digits(self, span: Span, bits: int) -> Array:
         """Each seed gives a random digit for every coordinate. This is their sum, with nothing carried."""
-        keys = b"".join(self._keys("seeded-digits", span.stream, span.round_index))
-        aes_loops().digit_sums(Masks(keys, len(self.plus), span.start), bits, out := np.empty(span.width, np.int64))
-        return out
+        return _digit_sums(self.keys(span), _DIGITS + span.start, span.width, bits)
 
-    def _keys(self, label: str, *where: int) -> list[bytes]:
-        """As `Secret.derive` gives them."""
-        message = labelled(label, *where, self.transcript)
-        return [seed.mac(message) for seed in (*self.plus, *self.minus)]
+
+def padded(tag: int, keys: SignedKeys, span: Span) -> int:
+    """A bare tag would show a function of the plaintext. So each key adds a 128-bit number to it, or takes one off."""
+    first, second, third, fourth = map(int, _digit_sums(keys, _PADS + span.start, 4, 32))
+    return (tag + first + (second << 32) + (third << 64) + (fourth << 96)) % PRIME
+
+
+def _digit_sums(keys: SignedKeys, start: int, count: int, bits: int) -> Array:
+    aes_loops().digit_sums(Masks().with_keys(*keys, start, 32), bits, out := np.empty(count, np.int64))
+    return out

@@ -62,7 +62,18 @@ def some_masks(rng, length=None):
     count = int(rng.integers(4)) if IN_USE else 0
     ready = rng.integers(0, 2**32, length, np.uint32) if length and rng.random() < 0.5 else None
     start = 4 * int(rng.choice([0, 2**32 - 9, rng.integers(2**34)]))
-    return Masks(rng.bytes(32 * count), int(rng.integers(count + 1)), start, ready)
+    masks = Masks(rng.bytes(32 * count), int(rng.integers(count + 1)), start, ready)
+    return with_short(rng, masks) if IN_USE and rng.random() < 0.5 else masks
+
+
+def with_short(rng, masks):
+    return masks.with_keys(*(rng.bytes(32 * count) for count in rng.integers(3, size=2)), masks.start // ROW * ROW, 24)
+
+
+def some_dither(rng, length):
+    if IN_USE and rng.random() < 0.7:
+        return Masks(rng.bytes(32), 1, 4 * int(rng.integers(2**34)))
+    return Masks(ready=rng.integers(0, 2**32, (length + 1) // 2, np.uint32))
 
 
 def test_every_path_that_this_processor_has_is_found():
@@ -78,6 +89,7 @@ def test_each_path_gives_pycryptodomes_keystream(each_path):
         rng = np.random.default_rng(length)
         masks, one = Masks(rng.bytes(96), 2, 4 * (2**32 - 9)), Masks(rng.bytes(32), 1, 4 * length)
         both("sum_masks", np.zeros(length, np.uint32), masks)
+        both("sum_masks", np.zeros(length, np.uint32), with_short(rng, masks))
         both("digit_sums", np.zeros(length, np.int64), masks, 1 + length % 32)
         both("tag_weights", np.zeros(length, np.int32), one, 1 + length % 31)
         shares = 0.02, 0.03, 0.04, 0.045, 0.5, 1, 0.9  # below, at and above where a whole keystream is made
@@ -95,13 +107,9 @@ def test_the_usual_round_on_each_path(each_path, bits):
     for start in (0, ROW + 4, *(4 * 256**place - 2 * ROW for place in range(2, 8))):
         length = int(rng.choice([4 * ROW, rng.integers(3 * ROW, 9 * ROW)]))
         weights = rng.integers(0, 2**22, (2, ROW), np.int32) if rng.random() < 0.7 else None
-        given = (
-            *segmented(rng, length),
-            rng.integers(0, 2**16, length, np.uint16),
-            weights,
-            Masks(rng.bytes(64), 1, start),
-        )
-        assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
+        for masks in (alone := Masks(rng.bytes(64), 1, start), with_short(rng, alone)):
+            given = *segmented(rng, length), some_dither(rng, length), weights, masks
+            assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
 @pytest.mark.parametrize("length", [0, 1, 5000])
@@ -121,6 +129,18 @@ def test_the_reference_is_aes_256_of_little_endian_counters():
     reference.sum_masks(Masks(bytes(range(32)), 1, 4 * (2**32 - 1)), out)
     openssl = ciphers.Cipher(ciphers.algorithms.AES(bytes(range(32))), ciphers.modes.ECB()).encryptor()
     assert out.tobytes() == openssl.update(counters)
+
+
+def test_a_short_keystream_spends_each_of_its_bits_on_one_value():
+    """So its values are as independent as AES's output, which OpenSSL gives here."""
+    reference.sum_masks(Masks().with_keys(bytes(range(32)), b"", ROW, 24), out := np.zeros(2 * ROW, "<u4"))
+    counters = b"".join(block.to_bytes(16, "little") for block in range(192, 3 * 192))
+    openssl = ciphers.Cipher(ciphers.algorithms.AES(bytes(range(32))), ciphers.modes.ECB()).encryptor()
+    words = np.frombuffer(openssl.update(counters), np.uint8).reshape(2, 3, ROW // 4, 4)
+    values = out.view(np.uint8).reshape(2, 4, ROW // 4, 4)[..., :3]
+    assert np.array_equal(values[:, :3], words[..., :3])
+    assert np.array_equal(values[:, 3], words[..., 3].transpose(0, 2, 1))
+    assert not Masks().with_keys(bytes(32), b"", 0, 25).short_keys
 
 
 def test_a_path_that_disagrees_on_first_use_is_not_used(monkeypatch, caplog):
@@ -159,7 +179,7 @@ def test_floats(length, seed):
     ranges = both("largest_magnitudes", np.zeros(len(ends)), values, ends) * (rng.random(len(ends)) < 0.8)
     both("grid", scales, ranges, 2**19 - 11.5, rng.random(), steps := np.zeros_like(ranges))
     assert (steps == ranges / (2**19 - 11.5)).all()
-    dither = rng.integers(0, 2**16, length, np.uint16)
+    dither = some_dither(rng, length)
     integers = both("quantize", np.zeros(length, np.int32), values, ends, scales, dither)
     both("dequantize", values, integers * 997, ends, scales)
 
@@ -169,7 +189,7 @@ def test_the_fused_loops(length, bits, tagged, seed):
     rng = np.random.default_rng(seed)
     (values, ends, scales), masks = segmented(rng, length), some_masks(rng, length)
     weights = rng.integers(0, 2**22, (2, ROW), np.int32) if tagged else None
-    given = values, ends, scales, rng.integers(0, 2**16, length, np.uint16), weights, masks
+    given = values, ends, scales, some_dither(rng, length), weights, masks
     assert there_and_back(native, *given, bits) == there_and_back(reference, *given, bits)
 
 
@@ -283,19 +303,23 @@ def test_sizes_that_do_not_fit_are_refused():
         ("largest_magnitudes", floats, np.array([9]), longs[:1]),
         ("largest_magnitudes", floats, np.array([9, 8]), longs[:2]),
         ("grid", longs, 1.0, 1.0, longs.copy(), floats[:7]),
-        ("quantize", floats, np.array([8]), floats[:1], floats[:3], ints),
+        ("quantize", floats, np.array([8]), floats[:1], Masks(ready=ints[:3]), ints),
+        ("quantize", floats, np.array([8]), floats[:1], none, ints),
         ("dequantize", ints, np.array([8]), floats[:1], floats[:7]),
         ("mask_and_pack", ints, Masks(ready=ints[:7]), 20, packed),
         ("mask_and_pack", ints, Masks(bytes(31)), 20, packed),
         ("mask_and_pack", ints, Masks(bytes(32), 2), 20, packed),
         ("mask_and_pack", ints, Masks(start=2), 20, packed),
+        ("mask_and_pack", ints, Masks(short_keys=bytes(31)), 20, packed),
+        ("mask_and_pack", ints, Masks(short_keys=bytes(32), short_added=2), 20, packed),
+        ("mask_and_pack", ints, Masks(start=4, short_keys=bytes(32)), 20, packed),
         ("mask_and_pack", ints, none, 33, packed),
         ("unpack_and_mask", packed, none, 21, ints),
         ("unpack_wide", packed, none, 21, longs),
         ("add_packed", packed, packed[:19], none, 20, 8, packed.copy()),
         ("add_packed", packed, None, none, 20, 2**62, packed.copy()),
         ("open_floats", packed, np.array([8]), floats[:1], ints, ints, none, 20, floats),
-        ("seal_floats", floats, np.array([8]), floats[:1], np.zeros(7, "u2"), None, ints, none, 20, packed),
+        ("seal_floats", floats, np.array([8]), floats[:1], Masks(ready=ints[:3]), None, ints, none, 20, packed),
         ("row_sums", ints, ints, np.zeros(2, np.int64)),
         ("shuffle", Masks(ready=ints), ints.copy()),
         ("reorder", longs[:2], ints, longs[:2].copy()),
@@ -326,7 +350,7 @@ def test_every_path_puts_the_same_bytes_on_the_wire():
     code = """
 import hashlib, numpy as np
 from federatedml.encoding import Layout, Quantizer, Tensor
-from federatedml.kernel import RowSums, aes_path, kernel_name
+from federatedml.kernel import Masks, RowSums, aes_path, kernel_name
 from federatedml.secureprotol.seeded_masks import SeededMasks
 from federatedml.secureprotol.prf import Secret
 from federatedml.secureprotol.schemes import Flashe, PrivacyKey
@@ -336,15 +360,17 @@ from tests.secureprotol.schemes.paper import key_bytes
 layout = Layout([Tensor("a", (70_001,)), Tensor("b", (13,))])
 update = np.random.default_rng(0).standard_t(2, layout.size).astype(np.float32)
 values = Quantizer(layout, layout.largest_magnitudes(update), 0.3, 16, 10, bytes(32)).source(update, 0)
-fixed = np.random.PCG64([1]).random_raw(256).view(np.uint16)
-own_dither, values = values.dither, values._replace(dither=np.resize(fixed, layout.size))
+fixed = np.random.PCG64([1]).random_raw(256).view(np.uint32)
+own, values = values, values._replace(dither=Masks(ready=np.resize(fixed, layout.size // 2)))
 cipher, span = Flashe(3, 20), Span(Stream.UPDATE, 1, 0, layout.size)
 cipher.set_privacy_key(PrivacyKey(key_bytes(bytes(32))))
 tagger = Tagger(bytes(32), 20)
 rows = RowSums.blank(tagger.weights, layout.size)
 sealed, tag = cipher.seal(values, span, rows), tagger.tag(rows, span, 8)
-masked, _ = SeededMasks([Secret(b"a")], [Secret(b"b")]).on(sealed, tag)
-others = hashlib.sha256(masked.to_bytes() + own_dither.tobytes())
+pairs, later = SeededMasks([Secret(b"a")], [Secret(b"b")]), Span(Stream.UPDATE, 2, 0, layout.size)
+masked, padded = pairs.on(sealed, tag)
+in_one_pass = cipher.seal_under(pairs.keys(later), own, later, rows)
+others = hashlib.sha256(masked.to_bytes() + in_one_pass.to_bytes() + str(padded).encode())
 print(kernel_name(), aes_path(), hashlib.sha256(sealed.to_bytes()).hexdigest(), others.hexdigest(), tag)
 """
     lines = [

@@ -1,6 +1,7 @@
 """What a job is: its parties, settings, terms and plan, and the rules of a site."""
 
 from federatedml.framework.job._floors import Floors, with_own_key
+from federatedml.framework.job._neighbours import neighbours_of
 from federatedml.framework.job._parties import ARBITER, Parties, Party
 from federatedml.framework.job._plan import Plan
 from federatedml.framework.job._review import DropoutPolicy, new_scheme, review

@@ -60,6 +60,10 @@ class Floors:
         if coalition and 2 * plan.min_clients <= plan.clients + coalition:
             fewest = (plan.clients + coalition) // 2 + 1
             self._refuse("colluders", f"so many could open two sums of one round: set min_clients: {fewest} in the job")
+        if plan.protection.neighbours <= min(coalition, plan.clients - 2):
+            self._refuse(
+                "colluders", f"so many could be all of a client's neighbours: set colluders: {coalition} in the job"
+            )
         if plan.protection.distributes_noise and plan.settings.most_colluders < sites:
             self._refuse("colluders", f"so many would know too much of the noise: set colluders: {sites} in the job")
         if not self._site.trusted_keys:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from federatedml.encoding import Tensor, modulus_bits
 from federatedml.errors import ConfigError
+from federatedml.framework.job._neighbours import neighbours_against
 from federatedml.framework.job._parties import Parties
 from federatedml.framework.job._settings import Settings
 from federatedml.secureprotol.schemes import Scheme
@@ -49,6 +50,7 @@ class Protection:
     """Which defences a job has, as its settings and parties decide."""
 
     pairwise: bool  # masks
+    neighbours: int  # the most that a client shares masks with in one sum
     verifies: bool  # its sums
     policy: DropoutPolicy
     warnings: list[str]
@@ -106,7 +108,8 @@ def review(settings: Settings, parties: Parties, is_pinned: bool = False, tensor
     noise = _noise(settings, parties, pairwise, is_pinned, in_use) if settings.privacy else (1, "")
     policy = _policy(settings, clients, pairwise)
     exposures = _exposures(policy, pairwise, is_pinned, in_use, tensors) if scheme.encrypts else {}
-    return Protection(pairwise, settings.verify and scheme.encrypts, policy, warnings, exposures, *noise)
+    neighbours = neighbours_against(settings.most_colluders + _second_roles(parties))
+    return Protection(pairwise, neighbours, settings.verify and scheme.encrypts, policy, warnings, exposures, *noise)
 
 
 def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:
@@ -149,8 +152,7 @@ def _noise(
 ) -> tuple[int, str]:
     """A client reads the total and knows its own noise, so at least one counts as a colluder."""
     clients = len(parties.clients)
-    second_roles = clients - len({client.party_id for client in parties.clients})
-    honest = (settings.min_clients or clients) - max(1, settings.most_colluders) - second_roles
+    honest = (settings.min_clients or clients) - max(1, settings.most_colluders) - _second_roles(parties)
     if honest < 2:
         return 1, "each site adds local noise, since a round may have only one that does not collude"
     gain, lacking = f"{honest**0.5:.2f} times", []
@@ -167,6 +169,10 @@ def _noise(
             f"distributed noise has room for {_MOST_STEP_ROWS:,} rows a step from all sites: lower the batch size"
         )
     return honest, f"the noise is distributed among the sites. Local noise at each would be {gain} larger in all"
+
+
+def _second_roles(parties: Parties) -> int:
+    return len(parties.clients) - len({client.party_id for client in parties.clients})
 
 
 def _obstacles(in_use: Mapping[str, str]) -> list[str]:

@@ -11,7 +11,7 @@ INLINE void quantize_tile(const f32 *restrict values, segments *s, size at, size
         to = segment_stop(s, at + from, at + n) - at;
         float scale = s->factors[s->next];
         for (size i = from; i < to; i++) {
-            tile[i] = (int32_t)__builtin_floorf(values[at + i] * scale + ((float)dither[at + i] + 0.5f) * 0x1p-16f);
+            tile[i] = (int32_t)__builtin_floorf(values[at + i] * scale + ((float)dither[i] + 0.5f) * 0x1p-16f);
         }
     }
 }
@@ -67,8 +67,9 @@ static void run_grid(const f64 *ranges, size count, double levels, double weight
     EACH(s, count) steps[s] = ranges[s] / levels, out[s] = ranges[s] > 0 ? (float)(weight / steps[s]) : 0;
 }
 
-VECTORIZED static void run_quantize(const f32 *values, size count, segments s, const u16 *dither, i32 *out) {
-    TILES(at, n, count) quantize_tile(values, &s, at, n, dither, out + at);
+VECTORIZED static void run_quantize(const f32 *values, size count, segments s, const masks *dither, i32 *out) {
+    TILE(words);
+    TILES(at, n, count) quantize_tile(values, &s, at, n, make_dither(dither, at, n, words), out + at);
 }
 
 VECTORIZED static void run_dequantize(const i32 *values, size count, segments s, f32 *out) {
@@ -120,11 +121,12 @@ VECTORIZED static void run_add_packed(const u8 *left, const u8 *right, const mas
 }
 
 /* Floats to wire bytes in one pass: round, tag, mask, pack. */
-VECTORIZED static void run_seal(fused f, segments s, const u16 *dither) {
+VECTORIZED static void run_seal(fused f, segments s, const masks *dither) {
     TILE(tile) = {0};
+    TILE(words);
     int bits = f.bits;
     TILES_FROM(weave(&f, &s, dither), at, n, f.length) {
-        quantize_tile(f.floats, &s, at, n, dither, (i32 *)tile);
+        quantize_tile(f.floats, &s, at, n, make_dither(dither, at, n, words), (i32 *)tile);
         if (f.weights) sum_tile((i32 *)tile, at, n, f.weights, f.sums);
         add_masks(f.masks, at, n, tile, AFTER(f.floats), PLANE(f.packed));
         pack_tile(tile, n, bits, f.length, at, f.packed);
@@ -173,6 +175,11 @@ static int fused_fits(const Py_buffer *b, int bits) {
            packed_fits(&b[5], bits, b[0].len / 4);
 }
 
+/* It is one keystream, or is ready made. */
+static int dither_fits(masks *dither, size length) {
+    return masks_fit(dither, (length + 1) / 2) && dither->count == !dither->ready.buf;
+}
+
 #define SEGMENTS ((segments){b[1].buf, b[2].buf, 0})
 #define FUSED ((fused){b[0].buf, b[5].buf, b[0].len / 4, bits, &m, b[3].buf, b[4].buf})
 
@@ -193,10 +200,11 @@ FUNCTION(grid) {
 }
 
 FUNCTION(quantize) {
-    Py_buffer b[5];
-    PARSE("y*y*y*y*w*", &b[0], &b[1], &b[2], &b[3], &b[4]);
-    RUN_IF(segments_fit(&b[1], b[2].len / 4, &b[0]) && 2 * b[3].len == b[0].len && b[4].len == b[0].len,
-           run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, b[3].buf, b[4].buf));
+    Py_buffer b[4];
+    masks dither;
+    PARSE("y*y*y*" MASKS "w*", &b[0], &b[1], &b[2], INTO(dither), &b[3]);
+    RUN(dither_fits(&dither, b[0].len / 4) && segments_fit(&b[1], b[2].len / 4, &b[0]) && b[3].len == b[0].len,
+        run_quantize(b[0].buf, b[0].len / 4, SEGMENTS, &dither, b[3].buf), release_masks(&dither), NOTHING);
 }
 
 FUNCTION(dequantize) {
@@ -251,11 +259,13 @@ FUNCTION(add_packed) {
 }
 
 FUNCTION(seal_floats) {
-    Py_buffer b[7];
-    masks m;
+    Py_buffer b[6];
+    masks m, dither;
     int bits;
-    PARSE("y*y*y*y*z*w*" MASKS "iw*", &b[0], &b[1], &b[2], &b[6], &b[3], &b[4], INTO(m), &bits, &b[5]);
-    RUN_MASKED(b[0].len / 4, fused_fits(b, bits) && 2 * b[6].len == b[0].len, run_seal(FUSED, SEGMENTS, b[6].buf));
+    PARSE("y*y*y*" MASKS "z*w*" MASKS "iw*", &b[0], &b[1], &b[2], INTO(dither), &b[3], &b[4], INTO(m), &bits, &b[5]);
+    int has_dither = dither_fits(&dither, b[0].len / 4);
+    RUN(masks_fit(&m, b[0].len / 4) && has_dither && fused_fits(b, bits), run_seal(FUSED, SEGMENTS, &dither),
+        (release_masks(&m), release_masks(&dither)), NOTHING);
 }
 
 FUNCTION(open_floats) {

@@ -56,8 +56,13 @@ extern int aes_width; /* of the registers that `use_aes` has picked, or 0 */
 typedef struct { uint8_t bytes[15][16]; } schedule;
 
 /* A `Masks` of masks.py, with its keys expanded. */
-typedef struct { Py_buffer keys, ready; size added, start, count; schedule *schedules; } masks;
+typedef struct {
+    Py_buffer keys, ready, short_keys;
+    size added, short_added, start, count, short_count;
+    schedule *schedules; /* the short keys' follow the others' */
+} masks;
 
+int read_masks(PyObject *given, void *m);
 int masks_fit(masks *m, size length); /* and expands the keys */
 void release_masks(masks *m);         /* and wipes them */
 void wipe(void *secret, size bytes);
@@ -65,6 +70,8 @@ void wipe(void *secret, size bytes);
 void make_keystream(const schedule *keys, size coordinate, size n, uint32_t *tile);
 /* AES leaves the memory idle, so meanwhile it fetches a tile's worth from each of two addresses, which may be 0. */
 void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead, uintptr_t other);
+void add_short_masks(const masks *m, size at, uint32_t *tile); /* `add_masks` includes these */
+const u16 *make_dither(const masks *dither, size at, size n, uint32_t *tile); /* 16 bits for each value */
 void encrypt_tile(const schedule *keys, size blocks, uint32_t *tile);
 
 /* ---- dense.c and woven.c ---- */
@@ -80,8 +87,8 @@ INLINE size segment_stop(segments *s, size at, size limit) {
 /* Floats and their packed form, of which a loop reads one and writes the other. There may be no `weights`. */
 typedef struct { f32 *floats; u8 *packed; size length; int bits; const masks *masks; const i32 *weights; i64 *sums; } fused;
 
-/* Seals the first values with a `dither` for each, or opens them with none. Returns how many, which may be 0. */
-size weave(const fused *f, segments *s, const u16 *dither);
+/* Seals the first values with a `dither`, or opens them with none. Returns how many, which may be 0. */
+size weave(const fused *f, segments *s, const masks *dither);
 
 /* ---- Python ---- */
 
@@ -91,8 +98,8 @@ extern PyMethodDef factor_methods[], figure_methods[], checksum_methods[], noise
 #define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *args)
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}
 #define PARSE(format, ...) if (!PyArg_ParseTuple(args, format, __VA_ARGS__)) return NULL
-#define MASKS "(y*nnz*)"
-#define INTO(m) &m.keys, &m.added, &m.start, &m.ready
+#define MASKS "O&" /* not a nested tuple, whose buffers CPython 3.10 and 3.11 leave no room to keep track of */
+#define INTO(m) read_masks, &m
 
 /* To give the GIL up and get it back would cost a short loop more than it takes. */
 INLINE int is_long(const Py_buffer *b, size count) {

@@ -1,4 +1,4 @@
-/* The usual dense round: two masks, and whole tiles. AES keeps only half of a core's vector units busy, so the
+/* The usual dense round: two full masks, and whole tiles. AES keeps only half of a core's vector units busy, so the
  * arithmetic on one tile is woven between the rounds that make the next tile's masks.
  *
  * Two of those 14 rounds are saved. A tile's 256 counters differ only in their lowest byte, and for two rounds that
@@ -98,7 +98,7 @@ AVX2 INLINE size fill_factors(segments *s, size at, float *factors) {
     return n - STEP;
 }
 
-AES_AVX2 static size run_woven(const fused *f, segments *s, const u16 *dither) {
+AES_AVX2 static size run_woven(const fused *f, segments *s, const masks *dither) {
     typedef void loop(const schedule *, const head_start *, job *, int);
     loop *const loops[2][3] = {{open_128, open_256, open_512}, {seal_128, seal_256, seal_512}};
     const schedule *keys = f->masks->schedules;
@@ -106,13 +106,18 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const u16 *dither) {
     float factors[ROW] __attribute__((aligned(64)));
     TILE(tile) = {0};
     TILE(sealed);
+    TILE(words);
+    masks full = *f->masks;
+    full.short_count = 0;
     size at = 0, block = f->masks->start / 4;
     EACH(k, 2) EACH(i, ROW / 4) head.first_tile[k][i] = after_two_rounds(keys + k, block + i);
-    add_masks(f->masks, 0, ROW, tile, 0, 0);
+    add_masks(&full, 0, ROW, tile, 0, 0);
     for (; at + ROW <= f->length; at += ROW) {
         uintptr_t next_packed = WIDEST_PLANE(f->packed, f->bits, at + ROW);
         size wrap = fill_factors(s, at, factors);
-        job j = {f->floats + at, factors, dither ? dither + at : NULL, wrap, f->weights, tile, sealed, next_packed, {{0}}};
+        const u16 *fractions = dither ? make_dither(dither, at, ROW, words) : NULL;
+        add_short_masks(f->masks, at, tile);
+        job j = {f->floats + at, factors, fractions, wrap, f->weights, tile, sealed, next_packed, {{0}}};
         EACH(k, 2) head.change[k] = after_two_rounds(keys + k, block + (at + ROW) / 4) ^ head.first_tile[k][0];
         if (!dither) unpack_avx2(f->packed, f->bits, f->length, at, tile);
         loops[dither != NULL][aes_width / 256](keys, &head, &j, f->bits);
@@ -123,12 +128,12 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const u16 *dither) {
     return at;
 }
 
-size weave(const fused *f, segments *s, const u16 *dither) {
+size weave(const fused *f, segments *s, const masks *dither) {
     const masks *m = f->masks;
     int is_usual = m->count == 2 && m->added == 1 && !m->ready.buf && f->bits < 32 && f->length >= ROW;
     int has_head_start = m->start % ROW == 0 && (m->start + f->length) / 4 < 1ll << 40;
     return is_usual && has_head_start && HAS_AVX2 ? run_woven(f, s, dither) : 0;
 }
 #else
-size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const u16 *Py_UNUSED(dither)) { return 0; }
+size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const masks *Py_UNUSED(dither)) { return 0; }
 #endif

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from federatedml.kernel.reference.masks import Array, Masks, sum_masks
+from federatedml.kernel.reference.masks import ROW, Array, Masks, sum_masks
 
-ROW = 1024  # values that share one pair of tag sums
 BLOCK = 1 << 16  # values whose temporaries fit in a core's own cache
 
 
@@ -46,11 +45,13 @@ def grid(ranges: Array, levels: float, weight: float, steps: Array, out: Array) 
     out[:] = np.divide(weight, steps, out=np.zeros_like(steps), where=ranges > 0)
 
 
-def quantize(values: Array, ends: Array, scales: Array, dither: Array, out: Array) -> None:
-    """floor(value * scale + a fraction), from a 16-bit dither for each value."""
+def quantize(values: Array, ends: Array, scales: Array, dither: Masks, out: Array) -> None:
+    """floor(value * scale + a fraction). Each value's fraction is 16 bits of the `dither` keystream."""
+    sum_masks(dither, words := np.empty((len(values) + 1) // 2, "<u4"))
+    fractions = words.view("<u2")[: len(values)]
     for block, scale in _scales_by_block(ends, scales):
         scale *= values[block]
-        scale += (dither[block].astype(scale.dtype) + 0.5) * 2.0**-16
+        scale += (fractions[block].astype(scale.dtype) + 0.5) * 2.0**-16
         out[block] = np.floor(scale, out=scale)
 
 
@@ -98,7 +99,7 @@ def row_sums(values: Array, weights: Array, out: Array) -> None:
 
 
 def seal_floats(
-    values: Array, ends: Array, scales: Array, dither: Array, weights: Array | None, sums: Array,
+    values: Array, ends: Array, scales: Array, dither: Masks, weights: Array | None, sums: Array,
     masks: Masks, bits: int, out: Array,
 ) -> None:  # fmt: skip
     """Quantize, sum for the tag, mask and pack."""

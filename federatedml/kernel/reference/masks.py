@@ -11,19 +11,32 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+ROW = 1024  # values that share one pair of tag sums, and one stretch of a short keystream
+SHORT_BITS = 24
 _BLOCKS = 1 << 14  # at a time, so that they stay in a core's own cache
 
 
 class Masks(NamedTuple):
-    """Keystreams to add and subtract, read as integers from coordinate `start` on, which is a multiple of 4."""
+    """Keystreams to add and subtract, read as integers from coordinate `start` on, which is a multiple of 4.
+
+    A short keystream spends only `SHORT_BITS` on a value, and hides no more. It starts at a multiple of `ROW`.
+    """
 
     keys: bytes = b""  # 32 bytes each
     added: int = 0  # how many of them, from the first
     start: int = 0
     ready: Array | None = None  # and a mask to add that is already made
+    short_keys: bytes = b""
+    short_added: int = 0
 
     def __repr__(self) -> str:
         return "<Masks>"
+
+    def with_keys(self, plus: bytes, minus: bytes, start: int, bits: int) -> "Masks":
+        """And further keystreams, which are short if that hides values of so many bits."""
+        if bits <= SHORT_BITS:
+            return Masks(self.keys, self.added, start, self.ready, plus + minus, len(plus) // 32)
+        return Masks(plus + self.keys + minus, self.added + len(plus) // 32, start, self.ready)
 
     def terms(self) -> list[tuple["Masks", int]]:
         """Each keystream alone, with its sign."""
@@ -49,3 +62,14 @@ def sum_masks(masks: Masks, out: Array) -> None:
         for cipher, sign in ciphers:
             cipher.encrypt(counters.view(np.uint8).data, output=term.view(np.uint8).data)
             (np.add if sign > 0 else np.subtract)(part, term[: len(part)], out=part)
+    for one, sign in Masks(masks.short_keys, masks.short_added, masks.start // 4 * 3).terms():
+        (np.add if sign > 0 else np.subtract)(out, _short(one, len(out)), out=out)
+
+
+def _short(key: Masks, count: int) -> Array:
+    """Three quarters of a row get a word each. The last quarter gets the highest bytes of those words."""
+    words = np.empty((-(-count // ROW), 3, ROW // 4), "<u4")
+    sum_masks(key, words.reshape(-1))
+    highest = words >> 24
+    last = highest[:, :1] | highest[:, 1:2] << 8 | highest[:, 2:] << 16
+    return np.concatenate([words, last], axis=1).ravel()[:count]

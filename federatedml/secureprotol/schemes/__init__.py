@@ -7,4 +7,4 @@ from federatedml.secureprotol.schemes._masks import cheaper_masking, dense_terms
 from federatedml.secureprotol.schemes._paillier import Paillier
 from federatedml.secureprotol.schemes._registry import SCHEMES
 from federatedml.secureprotol.schemes._scheme import PIECE_BYTES, PrivacyKey, Scheme
-from federatedml.secureprotol.schemes._sealed import Sealed, checksum
+from federatedml.secureprotol.schemes._sealed import Sealed, SignedKeys, checksum

@@ -30,7 +30,7 @@ from federatedml.kernel import (
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
 from federatedml.secureprotol.schemes._masks import dense_terms, sparse_terms
 from federatedml.secureprotol.schemes._scheme import Scheme
-from federatedml.secureprotol.schemes._sealed import Header, Sealed, expect_size
+from federatedml.secureprotol.schemes._sealed import Header, Sealed, SignedKeys, expect_size
 from federatedml.secureprotol.span import Masking, Span
 
 # For each (key, client, stream, round), a bitmap of the rows of coordinates encrypted so far. It
@@ -61,8 +61,9 @@ class _SealedFlashe(Sealed, scheme_id=1):
         values[places] = unpack(self.body, bits, len(self))
         return pack(values, bits)
 
-    def masked(self, masks: Masks) -> Sealed:
+    def masked(self, keys: SignedKeys) -> Sealed:
         bits, body = self.header.modulus_bits, roomy(len(self.body))
+        masks = Masks().with_keys(*keys, self.header.start, bits)
         loops_for(bits).add_packed(self.body, None, fitted(masks, bits, len(self)), bits, len(self), body)
         return type(self)(self.header, body)
 
@@ -91,9 +92,18 @@ class Flashe(Scheme):
         keep_freed_pieces()
         return b""
 
-    def encrypt_body(self, values: Array, span: Span) -> Array:
+    def seal_under(self, keys: SignedKeys, plaintext: Array | Source, span: Span, rows: RowSums) -> Sealed:
+        masks = fitted(self._masks(span, None).with_keys(*keys, span.start, self.bits), self.bits, span.length)
+        if isinstance(plaintext, Source):
+            body = self.encrypt_floats(plaintext, span, rows, masks)
+        else:
+            body = self.encrypt_body(plaintext, span, masks)
+            rows.fill(plaintext)
+        return _SealedFlashe(self._header_of(span, 1 << self.client), body)
+
+    def encrypt_body(self, values: Array, span: Span, masks: Masks | None = None) -> Array:
         packed = self._spend(span)
-        loops_for(self.bits).mask_and_pack(values, self._masks(span, None), self.bits, packed)
+        loops_for(self.bits).mask_and_pack(values, masks or self._masks(span, None), self.bits, packed)
         return packed
 
     def decrypt_body(self, body: Array, span: Span, senders: int) -> Array:
@@ -101,9 +111,9 @@ class Flashe(Scheme):
         loops_for(self.bits).unpack_and_mask(body, self._masks(span, senders), self.bits, values)
         return values
 
-    def encrypt_floats(self, source: Source, span: Span, rows: RowSums) -> Array:
-        packed = self._spend(span)
-        loops_for(self.bits, source.values).seal_floats(*source, *rows, self._masks(span, None), self.bits, packed)
+    def encrypt_floats(self, source: Source, span: Span, rows: RowSums, masks: Masks | None = None) -> Array:
+        packed, masks = self._spend(span), masks or self._masks(span, None)
+        loops_for(self.bits, source.values).seal_floats(*source, *rows, masks, self.bits, packed)
         return packed
 
     def open_wide(self, ciphertext: Sealed, span: Span) -> Array:

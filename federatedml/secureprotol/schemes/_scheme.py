@@ -11,7 +11,7 @@ import numpy as np
 from federatedml.checks import whole
 from federatedml.errors import DataError, FormatError, KeyMismatchError
 from federatedml.kernel import ROW, Array, RowSums, Source, Target
-from federatedml.secureprotol.schemes._sealed import Header, Sealed
+from federatedml.secureprotol.schemes._sealed import Header, Sealed, SignedKeys
 from federatedml.secureprotol.span import MAX_CLIENTS, Masking, Span
 
 _PRIVATE, _PUBLIC = b"FLSK\x01", b"FLPK\x01"
@@ -103,6 +103,10 @@ class Scheme(ABC):
             body = self.encrypt_body(plaintext, span)
             _fill(rows, span, plaintext)
         return self.sealed_class(self._header_of(span, 1 << self.client), body)
+
+    def seal_under(self, keys: SignedKeys, plaintext: Array | Source, span: Span, rows: RowSums) -> Sealed:
+        """`seal` and then `masked`, in one pass. Only a scheme that `has_masks` has this."""
+        raise NotImplementedError
 
     def open(self, ciphertext: Sealed, span: Span, rows: RowSums | None = None) -> Array:
         values = self.decrypt_body(ciphertext.body, span, self._senders_of(ciphertext, span))

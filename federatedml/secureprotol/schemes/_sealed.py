@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from federatedml.buffers import Buffer
 from federatedml.errors import DataError, FormatError, KeyMismatchError
-from federatedml.kernel import Array, Masks, crc32
+from federatedml.kernel import Array, crc32
 from federatedml.secureprotol.span import MAX_CLIENTS, MAX_LENGTH, Masking, Stream, members, purpose
 
 _MAGIC = b"FLSH"
@@ -28,6 +28,16 @@ class Header(NamedTuple):
     length: int
     parameters: bytes  # what a scheme's addition needs; never secret
     senders: int  # a bitmap
+
+
+class SignedKeys(NamedTuple):
+    """Keys of 32 bytes each, for masks that come on top of a scheme's own."""
+
+    plus: bytes = b""
+    minus: bytes = b""
+
+    def __repr__(self) -> str:
+        return "<SignedKeys>"
 
 
 class Sealed(ABC):
@@ -94,7 +104,7 @@ class Sealed(ABC):
         """These values at `places` in a longer vector, so that sparse uploads line up."""
         return type(self)(self.header._replace(length=length), self.widen_body(places, length))
 
-    def masked(self, masks: Masks) -> "Sealed":
+    def masked(self, keys: SignedKeys) -> "Sealed":
         """With further masks on a dense span. Only a scheme that `has_masks` takes them."""
         raise NotImplementedError
 

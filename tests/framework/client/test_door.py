@@ -15,7 +15,7 @@ from federatedml.framework.client.door.keyring import Keyring, SumCipher
 from federatedml.framework.protocol import Phase
 from federatedml.framework.wire import Contribution, Piece, decode
 from federatedml.secureprotol.prf import Secret
-from federatedml.secureprotol.schemes import Scheme
+from federatedml.secureprotol.schemes import Flashe
 from tests.framework.memory import federate
 from tests.framework.test_sequence import TOOLS
 from tests.test_shape import ROOT, SOURCES, imported
@@ -48,9 +48,9 @@ def test_in_a_job_every_sum_is_sealed_and_opened_within_the_door(monkeypatch):
         return any(frame.f_code is Door.sum.__code__ for frame, _ in traceback.walk_stack(None))
 
     calls = []
-    for name in ("seal", "open", "open_into"):
-        real = getattr(Scheme, name)
-        monkeypatch.setattr(Scheme, name, lambda *args, real=real: calls.append(is_within_the_door()) or real(*args))
+    for name in ("seal", "seal_under", "open", "open_into"):
+        real = getattr(Flashe, name)
+        monkeypatch.setattr(Flashe, name, lambda *args, real=real: calls.append(is_within_the_door()) or real(*args))
     run = federate(5, rank=2, min_clients=4, pairwise=True, **TOOLS)
     sent = [
         data for sender, _, data in run.network.log if sender >= 0 and isinstance(decode(data), Contribution | Piece)

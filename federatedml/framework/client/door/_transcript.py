@@ -4,6 +4,7 @@ import hashlib
 
 from federatedml.buffers import Buffer
 from federatedml.errors import IntegrityError
+from federatedml.framework.arrays import hash_of
 
 ROUND_BYTES = 64  # of the history
 
@@ -17,9 +18,7 @@ class Transcript:
         self._past = hashlib.sha256()  # of the history
 
     def add(self, shown: Buffer) -> None:
-        digest = hashlib.sha256(self.digest)
-        digest.update(shown)
-        self.digest = digest.digest()
+        self.digest = hash_of([self.digest, shown])
 
     @property
     def past(self) -> bytes:

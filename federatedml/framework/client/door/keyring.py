@@ -6,16 +6,16 @@ Only the door uses this on a job's keys. The benchmarks use it on keys of their 
 import hashlib
 import logging
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 
 from federatedml.encoding import WideCode
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
-from federatedml.framework.job import Plan
+from federatedml.framework.job import Plan, neighbours_of
 from federatedml.framework.wire import Piece, Snapshot, Total, as_numbers
 from federatedml.kernel import Array, RowSums, Source, Target
 from federatedml.secureprotol.prf import KEY_BYTES, Secret
-from federatedml.secureprotol.schemes import Scheme
-from federatedml.secureprotol.seeded_masks import SeededMasks
+from federatedml.secureprotol.schemes import Scheme, SignedKeys
+from federatedml.secureprotol.seeded_masks import SeededMasks, padded
 from federatedml.secureprotol.span import Span, Stream, purpose
 from federatedml.secureprotol.tags import Tagger
 
@@ -30,12 +30,13 @@ class Keyring:
         self._secret, self._pairs = Secret(secret), {peer: Secret(seed) for peer, seed in pairs.items()}
         self.first_transcript = self._secret.derive("transcript", setup, bytes(scheme.get_privacy_key()))
 
-    def cipher(self, transcript: bytes, among: Collection[int], has_self_mask: bool = False) -> "SumCipher":
+    def cipher(self, transcript: bytes, among: Sequence[int], has_self_mask: bool = False) -> "SumCipher":
         """For one sum of the clients `among`. Its masks cancel only if all of them have this transcript."""
         me = self.scheme.client
+        neighbours = neighbours_of(me, among, self.plan.protection.neighbours) if self._pairs else []
         pairs = SeededMasks(
-            [self._pairs[peer] for peer in among if peer > me and self._pairs],
-            [self._pairs[peer] for peer in among if peer < me and self._pairs],
+            [self._pairs[peer] for peer in neighbours if peer > me],
+            [self._pairs[peer] for peer in neighbours if peer < me],
             hashlib.sha256(transcript + as_numbers(among)).digest(),
         )
         return SumCipher(self.plan, self.scheme, self._secret, transcript, pairs, has_self_mask)
@@ -66,19 +67,17 @@ class SumCipher:
     ) -> None:
         self._plan, self._scheme, self._secret, self._transcript, self._pairs = plan, scheme, secret, transcript, pairs
         self.seed = secrets.token_bytes(KEY_BYTES) if has_self_mask else None
-        self._masks = [pairs] if plan.protection.pairwise else []
-        if self.seed:
-            self._masks.append(SeededMasks([Secret(self.seed)]))
+        self._self_mask = SeededMasks([Secret(self.seed)]) if self.seed else None
         self._taggers: dict[int, Tagger] = {}
 
     def seal(self, plaintext: Array | Source, span: Span) -> Piece:
         tagger = self._tagger(span)
         rows = RowSums.blank(tagger.weights if tagger else None, span.width)
-        ciphertext = self._scheme.seal(plaintext, span, rows)
-        piece = Piece(ciphertext, tagger.tag(rows, span, 1 << self._scheme.client) if tagger else 0)
-        for masks in self._masks:
-            piece = Piece(*masks.on(piece.ciphertext, piece.tag))
-        return piece
+        keys = self._keys_of_masks(span)
+        scheme = self._scheme
+        ciphertext = scheme.seal_under(keys, plaintext, span, rows) if keys else scheme.seal(plaintext, span, rows)
+        tag = tagger.tag(rows, span, 1 << scheme.client) if tagger else 0
+        return Piece(ciphertext, padded(tag, keys, span) if keys else tag)
 
     def seal_wide(self, code: WideCode, values: Array, span: Span) -> Piece:
         """As long numbers, with a share of zero on their digits."""
@@ -105,6 +104,13 @@ class SumCipher:
                 "showed the clients different sums, or a client sent a wrong upload. The last good model is kept"
             ) from None
         return values
+
+    def _keys_of_masks(self, span: Span) -> SignedKeys | None:
+        """Only a job with pairwise masks has self-masks."""
+        if not self._plan.protection.pairwise:
+            return None
+        plus, minus = self._pairs.keys(span)
+        return SignedKeys(plus + self._self_mask.keys(span).plus if self._self_mask else plus, minus)
 
     def _tagger(self, span: Span) -> Tagger | None:
         # Small sums cost nothing to verify, and the closing one is what shows that all hold one model.
