@@ -6,7 +6,7 @@ _FEWEST = 10
 
 
 def neighbours_against(colluders: int) -> int:
-    """How many each client needs. To cut the circle in two, a coalition must fill half as many places in a row, twice."""
+    """How many each client needs. It takes a coalition of as many to cut the circle in two."""
     return max(_FEWEST, colluders + 2 - colluders % 2)
 
 

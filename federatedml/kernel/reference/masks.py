@@ -72,4 +72,4 @@ def _short(key: Masks, count: int) -> Array:
     sum_masks(key, words.reshape(-1))
     highest = words >> 24
     last = highest[:, :1] | highest[:, 1:2] << 8 | highest[:, 2:] << 16
-    return np.concatenate([words, last], axis=1).ravel()[:count]
+    return np.asarray(np.concatenate([words, last], axis=1)).ravel()[:count]

@@ -12,6 +12,7 @@ from federatedml.errors import ConfigError
 
 _MOST_NOISE, _LEAST_NOISE = 2.0**9, 2.0**-3
 _TRIES = 6
+_ROUNDING = 1e-14  # of probability for each step, which the tight accountant may lose in its Fourier transforms
 _ORDERS = [*range(2, 13), 14, 16, 20, 24, 32, 48, 64, 128, 256, 1024]  # of Renyi divergence; whole ones are quick
 
 
@@ -29,10 +30,10 @@ def rough_epsilon(history: tuple[Spending, ...], delta: float) -> float:
 @functools.lru_cache(256)
 def epsilon_of(history: tuple[Spending, ...], delta: float) -> float:
     """A tight upper bound, but at extremes, on which that accountant gives up."""
-    rough = rough_epsilon(history, delta)
-    if 0.02 < rough < 100:
+    rough, lost = rough_epsilon(history, delta), _ROUNDING * sum(one.steps for one in history)
+    if 0.02 < rough < 100 and lost < delta / 2:
         with suppress(RuntimeError, ValueError):
-            if (tight := _epsilon("PRVAccountant", history, delta, eps_error=min(0.01, rough / 100))) > 0:
+            if (tight := _epsilon("PRVAccountant", history, delta - lost, eps_error=min(0.01, rough / 100))) > 0:
                 return min(tight, rough)
     return rough
 

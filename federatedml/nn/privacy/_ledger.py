@@ -51,15 +51,15 @@ class Ledger:
     def __init__(self, party: str, module: torch.nn.Module, homes: list[Path], origins: list[Path]) -> None:
         """It is kept in all of `homes`, and goes on from what is in `origins`, and from the module's own past."""
         role, self._party_id = party.split(" ", 1)
-        self._name, self._homes, self._origins = self._name_as(role), homes, origins
+        self._name, self._homes, self._origins = self._name_as(role), homes, _by_both_paths(origins)
         self.inherited = _inherited.get(module, [])
-        origins, before = [*origins, *self.inherited], _trained.get(module, {})
+        origins, before = _by_both_paths([*origins, *self.inherited]), _trained.get(module, {})
         self.follows_a_job = bool(before or self.inherited)  # so the module holds weights that peers have shaped
         jobs = {run["job"] for run in before.values()}
         for owner, runs, _ in self._files_in(origins):
             jobs |= {owner} if owner else {run["job"] for run in runs.values()}
         # A checkpoint's output folder, up to three above it, has the steps that came after it.
-        nearby = [*(above for folder in origins for above in (folder, *folder.absolute().parents[:3])), *homes]
+        nearby = [*(above for folder in origins for above in (folder, *folder.parents[:3])), *homes]
         self._id = os.urandom(8).hex()
         self._job = min(jobs, default=self._id)
         self._runs: Runs = {}
@@ -82,7 +82,7 @@ class Ledger:
         """One step more. Returns all that this run has spent."""
         self._own.update(noise=noise, rate=rate, steps=self._own["steps"] + 1)
         # A checkpoint that is resumed into another folder may be resumed again, and so may any other of its run.
-        away = [one.absolute() for one in self._origins if not any(map(one.absolute().is_relative_to, self._homes))]
+        away = [one for one in self._origins if not any(map(one.is_relative_to, _by_both_paths(self._homes)))]
         above = [folder for one in away for folder in one.parents[:3] if (folder / self._name).exists()]
         for folder in dict.fromkeys([*self._homes, *filter(Path.exists, away), *(one.parent for one in away), *above]):
             self._write(folder, None)
@@ -125,6 +125,11 @@ def refuse_mixed(checkpoint: Path) -> None:
             f"{checkpoint} holds the weights of two jobs, in {' and '.join(found)}, so what privacy has been spent "
             "on it is not known: start from a saved model, and give each job an output_dir of its own"
         )
+
+
+def _by_both_paths(folders: list[Path]) -> list[Path]:
+    """A folder that is named through a symbolic link has two sets of folders above it, and either may be its run's."""
+    return list(dict.fromkeys(path for folder in folders for path in (folder.absolute(), folder.resolve())))
 
 
 def _model_in(folder: Path) -> Path | None:

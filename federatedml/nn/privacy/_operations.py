@@ -38,20 +38,36 @@ _LISTED = {*" ".join([_DESCRIPTIONS, _NEW_TENSORS, _COPIES, _ELEMENTWISE, _REDUC
 
 def require_listed(function: Any) -> None:
     name = getattr(function, "__name__", "").strip("_")
-    if hasattr(function, "overloads") or not _is_listed(name):  # anyone can give an operator of `torch.ops` a name
+    home = getattr(function, "__globals__", {"__name__": "torch"})["__name__"]
+    is_torchs = home.partition(".")[0] == "torch" and not hasattr(
+        function, "overloads"
+    )  # anyone can add to `torch.ops`
+    if not is_torchs or not _is_listed(name):
         raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
+
+
+def require_apart(function: Any, result: Any) -> None:
+    """Convolutions read 16-bit floats in pairs. At an odd width some take in a neighbour's NaN, times zero."""
+    if function.__name__.startswith("conv") and result.element_size() == 2:
+        raise NotImplementedError(f"{function.__name__} in {result.dtype} is not known to keep rows apart")
 
 
 class Unseen(TorchDispatchMode):
     """Refuses operations that get to torch's kernels with no call in Python to check, as TorchScript's do."""
 
     has_raised = False  # for all rows of the group, even if the model then caught the error
+    is_running = False  # an operation that it has let through
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.overloadpacket.__name__ not in ("lift_fresh", "empty", "detach"):  # as in `torch.from_numpy`
             self.has_raised = True
             raise NotImplementedError(f"{func} is called from compiled code, which is not known to keep rows apart")
-        return func(*args, **kwargs or {})
+        self.is_running = True
+        try:
+            result = func(*args, **kwargs or {})
+            return result.zero_() if func.overloadpacket.__name__ == "empty" else result
+        finally:
+            self.is_running = False
 
     @contextmanager
     def lifted(self) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,12 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import default_collate
 from transformers.trainer_utils import RemoveColumnsCollator
+
+_PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
+
+
+class _Collated(NamedTuple):
+    batch: Any  # of one row
 
 
 class Rows:
@@ -29,16 +35,17 @@ class Rows:
 
     def fetch(self, index: int) -> tuple[Hashable, Any]:
         """A row for `stack` or `batch_of`, with a key that is alike for those that can be stacked."""
-        fetched = self.dataset[index] if self._only_stacks else self.alone(self.dataset[index])
+        row = self.dataset[index]
+        fetched = row if self._only_stacks and _is_plain(row) else _Collated(self.alone(row))
         return _shape_of(fetched), fetched
 
     def batch_of(self, fetched: Any) -> Any:
-        return self.alone(fetched) if self._only_stacks else fetched
+        return fetched.batch if isinstance(fetched, _Collated) else self.alone(fetched)
 
     def stack(self, fetched: list[Any]) -> Any:
         """The rows' own batches, along a new first axis."""
-        if not self._only_stacks:
-            return _each_tensor(lambda tensors: _in_row_major(torch.stack(tensors)), fetched)
+        if isinstance(fetched[0], _Collated):
+            return _each_tensor(_stacked, [one.batch for one in fetched])
         together = self.collate([row for row in fetched for _ in range(self.copies)])
         shape = len(fetched), self.copies
         return _each_tensor(lambda tensors: _in_row_major(tensors[0].unflatten(0, shape)), [together])
@@ -50,11 +57,24 @@ class Rows:
         return loss, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
 
 
+def _is_plain(row: Any) -> bool:
+    """Collating calls the code of any other class, which would then see all rows at once."""
+    if type(row) in (list, tuple, dict):
+        return all(map(_is_plain, row.values() if type(row) is dict else row))
+    return type(row) in _PLAIN_VALUES
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    if foreign := {type(one).__name__ for one in tensors if type(one) is not Tensor}:
+        raise NotImplementedError(f"a batch holds a {min(foreign)}, and only plain tensors are stacked")
+    return _in_row_major(torch.stack(tensors))
+
+
 def _shape_of(row: Any) -> Hashable:
     if isinstance(row, Tensor | np.ndarray):
-        return row.shape, row.dtype
+        return type(row).__name__, row.shape, row.dtype
     if isinstance(row, list | tuple):
-        return tuple(map(_shape_of, row))
+        return type(row) is _Collated, *map(_shape_of, row)
     if isinstance(row, Mapping):
         return tuple((key, _shape_of(part)) for key, part in row.items())
     return type(row).__name__

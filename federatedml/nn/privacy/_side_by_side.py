@@ -16,7 +16,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
-from federatedml.nn.privacy._operations import Unseen, require_listed
+from federatedml.nn.privacy._operations import Unseen, require_apart, require_listed
 from federatedml.nn.privacy._per_row import PerRow
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
@@ -83,9 +83,12 @@ class _Tapping(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
             return args[0]
+        if self._unseen.is_running:
+            return func(*args, **kwargs or {})
         with self._unseen.lifted(), _past_any_hooks():
             require_listed(func)
-            return self._call(func, args, kwargs or {})
+            require_apart(func, result := self._call(func, args, kwargs or {}))
+            return result
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         own, call = self._own(list(args)), call_of(func, args, kwargs)
@@ -137,7 +140,26 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
+def _within_a_row(norm: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Given more axes than a row has, `vmap` would take the rows' own axis for the first."""
+
+    def checked(input: Tensor, normalized_shape: Sequence[int], *args: Any, **kwargs: Any) -> Tensor:
+        if input.ndim < len(normalized_shape):
+            raise RuntimeError(f"a row of shape {tuple(input.shape)} cannot be normalized over {normalized_shape}")
+        return norm(input, normalized_shape, *args, **kwargs)
+
+    return checked
+
+
+_NORMS = [
+    getattr(home, name) for home in (torch, functional) for name in ("layer_norm", "rms_norm") if hasattr(home, name)
+]
 _APART: dict[Any, Callable[..., Tensor]] = {
+    **{norm: _within_a_row(norm) for norm in _NORMS},
+    # Unset memory may hold what an earlier row left there.
+    torch.empty: torch.zeros,
+    torch.empty_like: torch.zeros_like,
+    Tensor.new_empty: Tensor.new_zeros,
     functional.embedding: _look_up,
     torch.embedding: _look_up_directly,
     vars(torch)["_weight_norm"]: _weight_norm,

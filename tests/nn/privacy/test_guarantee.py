@@ -54,6 +54,11 @@ def test_without_sampling_the_noise_is_what_the_exact_formula_needs(epsilon, ste
     assert 0.97 * epsilon < gaussian_epsilon(steps**0.5 / noise_for(epsilon, 1e-5, 1.0, steps), 1e-5) <= epsilon
 
 
+@pytest.mark.parametrize(("delta", "steps"), [(1e-12, 50_000), (1e-13, 5000), (1e-10, 5000)])
+def test_the_accountants_own_rounding_does_not_count_against_a_tiny_delta(delta, steps):
+    assert 7 < gaussian_epsilon(steps**0.5 / noise_for(8, delta, 1.0, steps), delta) <= 8
+
+
 def test_the_published_setting_and_a_budget_that_is_spent():
     assert 1.7 < noise_for(3, 1e-5, 2048 / 60_000, 1172) < 2.15
     earlier = (Spending(1.0, 0.1, 100),)

@@ -185,6 +185,11 @@ def test_nothing_spent_is_lost_to_another_job_folder_or_role(tmp_path):
     ledger.save_in(tmp_path / "d/checkpoint-2")
     spend("far", 9, ["d/checkpoint-2"])
     assert seen(origins=["d/checkpoint-1"]) == 11  # the arbiter may choose any that is on offer
+    (ledger := spend("e", 1)).save_in(tmp_path / "e/checkpoint-1")
+    ledger.spend(1.0, 0.1)
+    (tmp_path / "latest").symlink_to(tmp_path / "e/checkpoint-1")
+    spend("by a link", 5, ["latest"])
+    assert seen(origins=["latest"]) == seen(origins=["e/checkpoint-1"]) == 7
 
 
 def test_a_record_vouches_only_for_the_weights_that_were_saved_with_it(tmp_path):

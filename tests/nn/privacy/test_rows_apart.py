@@ -1,0 +1,98 @@
+"""Ways in which one row could reach another that runs beside it: through torch's kernels, or through foreign code."""
+
+import itertools
+from collections import UserDict
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+from torch.overrides import handle_torch_function, has_torch_function
+
+from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, plain_loop  # noqa: F401
+
+LAYERS = {
+    "linear": lambda width: nn.Linear(9, width),
+    "a derived weight": lambda width: nn.utils.parametrizations.weight_norm(nn.Linear(9, width)),
+    "attention": lambda width: nn.TransformerEncoderLayer(9, 3, width, dropout=0, batch_first=True),
+    "convolution": lambda width: nn.Conv1d(width, width, 2, 2),
+    "a derived convolution": lambda width: nn.utils.parametrizations.weight_norm(nn.Conv1d(width, width, 2, 2)),
+    "transposed convolution": lambda width: nn.ConvTranspose1d(width, width, 2, 2),
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_rows_nan_reaches_no_neighbour_in_any_type(layer):
+    """Kernels for 16-bit floats read values in pairs, and at an odd width some multiply a neighbour's by zero."""
+    for dtype, width in itertools.product([torch.float32, torch.bfloat16, torch.float16], [5, 33]):
+        torch.manual_seed(0)
+        model, rows = LAYERS[layer](width).to(dtype), list(torch.randn(8, width, 9).to(dtype))
+        nan, zero = (torch.full_like(rows[0], value) for value in (torch.nan, 0))
+
+        def loss(batch, model=model):
+            return model(batch).float().square().mean() * batch.any()
+
+        with_nan, without = (clipped_sum(model, [*rows[:4], one, *rows[4:]], 9, loss) for one in (nan, zero))
+        assert np.linalg.norm(with_nan - without) < 0.01 * GRID < np.linalg.norm(without)
+
+
+@pytest.mark.parametrize("empty", [torch.empty, torch.ones(1).new_empty, torch.Tensor, "like"])
+def test_memory_that_a_model_leaves_unset_holds_nothing_of_another_row(empty):
+    model, rows = nn.Linear(64, 64), list(torch.randn(5, 64))
+
+    def loss(batch):
+        unset = torch.empty_like(model.bias.detach()) if empty == "like" else empty(64)
+        return torch.addmm(unset, batch, model.weight, beta=0).square().sum()
+
+    torch.use_deterministic_algorithms(True)  # under which torch fills such memory with NaN
+    try:
+        found = clipped_sum(model, rows, 5, loss)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert np.linalg.norm(found - plain_loop(model, rows, loss)) < 0.01 * GRID
+
+
+class Packed(torch.Tensor):
+    @classmethod
+    def __torch_function__(cls, func, types, args=(), kwargs=None):
+        with torch._C.DisableTorchFunctionSubclass():
+            return coarsely(func(*args, **kwargs or {})) if func is torch.stack else func(*args, **kwargs or {})
+
+
+class PackedRow(UserDict):
+    def __setitem__(self, key, value):
+        super().__setitem__(key, coarsely(value))
+
+
+@pytest.mark.parametrize("kind", [lambda x: {"x": x.as_subclass(Packed)}, lambda x: PackedRow({"x": x})])
+def test_the_code_of_a_rows_own_class_never_gets_several_rows(kind):
+    torch.manual_seed(0)
+    model, others = nn.Linear(6, 6), list(map(kind, torch.randn(20, 6)))
+
+    def loss(batch):
+        return model(batch["x"]).sin().sum()
+
+    with_it = clipped_sum(model, [*others, kind(torch.full((6,), 1e7))], 32, loss)
+    assert np.linalg.norm(with_it - clipped_sum(model, others, 32, loss)) <= GRID < np.linalg.norm(with_it)
+
+
+def test_a_norm_over_more_axes_than_a_row_has_does_not_take_in_its_group():
+    model, rows = nn.Linear(3, 3), list(torch.randn(4, 3))
+    assert not clipped_sum(
+        model, rows, 4, lambda batch: functional.layer_norm(model(batch), (4, 1, 3)).exp().sum()
+    ).any()
+
+
+def test_a_foreign_function_is_not_listed_by_its_name():
+    def relu(values):
+        if has_torch_function([values]):
+            return handle_torch_function(relu, [values], values)
+        return values[0, 0].roll(1)  # which moves a scalar into the next row
+
+    model, rows = nn.Linear(3, 1), list(torch.randn(4, 3))
+
+    def loss(batch):
+        return relu(batch) * model(batch).sum()
+
+    assert np.linalg.norm(clipped_sum(model, rows, 4, loss) - plain_loop(model, rows, loss)) < 0.01 * GRID
