@@ -13,6 +13,7 @@ from federatedml.encoding.formats import (
     Dense,
     DistributedNoise,
     Feedback,
+    InTurns,
     LowRank,
     Outer,
     TopK,

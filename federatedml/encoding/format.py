@@ -60,8 +60,7 @@ class Step(NamedTuple):
 
     gradient: Array  # the sum of this client's clipped rows, in float64 steps of the grid; the noise is added to it
     rows: float  # how many it expects to draw
-    noise: float  # what it needs on the total, in multiples of the clip
-    take: Callable[[Array], None]  # with the mean gradient, in the same unit
+    take: Callable[[Array], None]  # with the mean gradient, in multiples of the clip
 
 
 @dataclass
@@ -74,7 +73,7 @@ class Update:
     ranges: Array | None = None  # bounds on each segment's values, if all clients already share some
     selection: Selection = field(default_factory=Selection)
     statistics: dict[str, ArrayLike] = field(default_factory=dict)  # go with the values; their means replace them
-    counts: dict[str, int] = field(default_factory=dict)  # go unweighted, since a multiple of a weight shows it
+    counts: dict[str, float] = field(default_factory=dict)  # go unweighted, since a multiple of a weight shows it
     codec: Codec | None = None  # if not the job's
     step: Step | None = None
     read: Callable[[], None] = lambda: None  # the values again, from the model
@@ -93,7 +92,8 @@ class Sums(Protocol):
     round_index: int
     client: int
     clients: int
-    takes_part: bool  # if not, it sends nothing, and still gets the sums
+    participants: tuple[int, ...]  # any other client sends nothing, and still gets the sums
+    noise: float  # that distributed noise must have on the total, in multiples of the clip
     weight: float  # this client's share of all clients' samples
     # After `agree`, which fixes who is in the sum:
     share: float  # their weights together
@@ -120,7 +120,7 @@ class Format(ABC):
 
     @property
     def passes(self) -> tuple[Layout, ...]:
-        """What each call of `add_up` in a round sums. Each has its own call of `agree` before it."""
+        """What each `add_up` of a round sums. Each has its own call of `agree` before it, if the job has ranges."""
         return (self.layout,)
 
     def opens(self, round_index: int) -> bool:

@@ -42,6 +42,7 @@ class Phase(enum.IntEnum):
     FIRST_WEIGHTS = enum.auto()
     CHECKPOINT_AVERAGE = enum.auto()
     FEATURE_STATISTICS = enum.auto()
+    NOISE_LEVEL = enum.auto()
     ROLL_CALL = enum.auto()
     CALL = enum.auto()
     RANGES = enum.auto()
@@ -113,8 +114,14 @@ def _fits(plan: Plan, round_index: int) -> bool:
     return plan.terms.resumes_after is None and plan.feature_sums > 0
 
 
+def _distributes_noise(plan: Plan, round_index: int) -> bool:
+    return plan.protection.distributes_noise
+
+
 def _needs_agreement(plan: Plan, round_index: int) -> bool:
     """On the format's ranges, on the participants' weight, or on the state that is not trained."""
+    if plan.protection.distributes_noise:  # its sums have no ranges or weights, and only the optimizer changes state
+        return False
     if plan.coding.format.opens(round_index) or plan.min_clients < plan.clients:
         return True
     return any(tensor.kind in ("buffer", "extra") for tensor in plan.terms.tensors)
@@ -138,12 +145,13 @@ TABLE = {
     Phase.CHECKPOINT_AVERAGE: Rule(EVERYONE, *_LARGE_SUM, (FAIL, FAIL, FAIL), Stream.LOSS, _resumes),
     Phase.FEATURE_STATISTICS: Rule(EVERYONE, *_LARGE_SUM, (FAIL, FAIL, FAIL), Stream.LOSS, _fits,
                                    again_after=(Phase.FEATURE_STATISTICS,), is_from_rows=True),
+    Phase.NOISE_LEVEL:        Rule(EVERYONE, *_SMALL_SUM, (FAIL, FAIL, FAIL), Stream.RANGES, _distributes_noise),
     Phase.ROLL_CALL:          Rule(UP_TO_DATE, (Ready,), (Participants, Snapshot), (None, GO_ON, GO_ON)),
     Phase.CALL:               Rule(EVERYONE, (Call,), (), (FAIL, None, None), when=_calls),
     Phase.RANGES:             Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, REPEAT, GIVE_UP), Stream.RANGES, _needs_agreement,
                                    again_after=(Phase.UPLOAD, Phase.UNMASK)),
     Phase.UPLOAD:             Rule(PARTICIPANTS, (Contribution, Piece), (Total, Piece, Unmask), (FAIL, REPEAT, GIVE_UP),
-                                   Stream.LOSS),
+                                   Stream.LOSS, again_after=(Phase.UPLOAD, Phase.UNMASK)),
     Phase.UNMASK:             Rule(PARTICIPANTS, (Seed,), (Total, Piece), (None, None, GIVE_UP)),
     Phase.RETURN:             Rule(EVERYONE, (Bye,), (), (GO_ON, None, None), when=_calls),
     Phase.VALIDATION:         Rule(PARTICIPANTS, *_SMALL_SUM, (FAIL, SKIP, SKIP), Stream.VALIDATION, _validates,

@@ -71,8 +71,7 @@ class AggregatorClient(Aggregator):  # type: ignore[misc]
         """The last that is done."""
         return self.last_round.round
 
-    def begin_privately(self, private: PrivateTraining, step_rows: int) -> None:
-        private.begin(self._executor.plan, self._executor.all_samples, step_rows)
+    def take_steps_of(self, private: PrivateTraining) -> None:
         self._private = private
         self._board.note(noise=round(private.noise, 4), **(self._executor.plan.settings.privacy or {}))
 

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from federatedml.aggregation._settings import settings_of
-from federatedml.encoding import Layout, Tensor
+from federatedml.encoding import Layout, Step, Tensor
 from federatedml.framework.arbiter import CallServer, start_arbiter
 from federatedml.framework.client import (
     Caller,
@@ -223,6 +223,16 @@ class Run:
         return len({self.models[client].weights.tobytes() for client in clients}) == 1
 
 
+def private_steps(gradient_of=lambda client: np.zeros(SIZE)):
+    """Distributed noise. Each round adds the mean gradient to the weights, and every site expects 10 rows."""
+
+    def step(model, client, round_index):
+        return Step(gradient_of(client), 10, lambda mean: np.add(model.weights, mean, model.weights, casting="unsafe"))
+
+    privacy = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
+    return {"update": lambda *_: 0, "step": step, "privacy": privacy, "step_rows": 10, "pinned": True}
+
+
 def scored(rows, loss):
     return Tally(rows, {"loss": Mean(rows * loss, rows)})
 
@@ -231,7 +241,8 @@ def federate(
     clients=3, rounds=2, scheme="flashe", update=gaussian, tensors=TENSORS, intercept=None, arbiter="1", job="job",
     odd=None, sites=None, start=None, samples=None, train=None, connect=None, check=True, step=None, step_rows=8,
     validate=None, stop=lambda client, round_index: False, keeps_best=False, fit=None, resume=None,
-    pinned=False, stored=lambda client: None, metrics=None, metric="loss", calls=None, **args,
+    pinned=False, stored=lambda client: None, metrics=None, metric="loss", calls=None, noise=lambda client: 2.0,
+    **args,
 ):  # fmt: skip
     """Run a job. `odd` holds what one client does otherwise: its `args`, `tensors` or `rounds`.
 
@@ -257,6 +268,7 @@ def federate(
             partial(validate[me], model) if me in (validate or {}) else None, own_metrics=metrics or {}
         )
         hooks = replace(hooks, fit=partial(fit, model, me)) if fit else hooks
+        hooks = replace(hooks, begin_privately=lambda plan, all_rows: noise(me)) if step else hooks
         after = resume and agree_on_checkpoint(link, resume, Wish.MUST_RESUME, settings)
         executor = run.executors[me] = start_client(
             link,

@@ -10,7 +10,7 @@ from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import decode
 from federatedml.secureprotol.span import Stream, purpose
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
-from tests.framework.memory import SIZE, TENSORS, federate, scored, step_of
+from tests.framework.memory import SIZE, TENSORS, federate, private_steps, scored, step_of
 
 EVERYONE, REPEAT, GIVE_UP = {}, {"min_clients": 4}, {"min_clients": 4, "pairwise": True}
 
@@ -41,6 +41,7 @@ JOBS = {
     "everyone is needed, and thresholds save an exchange": lambda: {"clipping": "aciq"},
     "everyone is needed, with every training tool": lambda: TOOLS,
     "everyone is needed, in a resume": lambda: {"resume": [1], "start": float, "tensors": [Tensor("weights", (SIZE,))]},
+    "everyone is needed, with distributed noise": private_steps,
     "everyone is needed, and one dies": lambda: {"intercept": dies({4}, STEPS[3])},
     "repeat: one dies in its upload": lambda: {**REPEAT, "intercept": dies({4}, STEPS[3])},
     "repeat: one dies before its first factor": lambda: {**REPEAT, "rank": 2, "intercept": dies({4}, STEPS[1])},

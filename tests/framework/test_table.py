@@ -21,7 +21,7 @@ from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Stream, purpose
 from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies
 from tests.framework.client.coalition import COLLUDER, Coalition
-from tests.framework.memory import TENSORS, federate, gaussian, parties, pause
+from tests.framework.memory import TENSORS, federate, gaussian, parties, pause, private_steps
 from tests.framework.test_sequence import TOOLS
 
 ROOT = Path(__file__).parents[2]
@@ -46,13 +46,15 @@ def program(client):
     return [(Request([floats, floats[:9] * 1e-200, np.arange(3) + client]), {})] * 2
 
 
-def jobs_for(policy):
+def jobs_for(policy, args):
     """Between them they reach every phase. Each is made afresh, since its mishaps have a memory."""
     small = {"tensors": [Tensor("weights", (16, 16))], "update": update}
     with_tools = {**TOOLS, **small, "tensors": [*small["tensors"], Tensor("stat", (2,), kind="buffer")], "rank": 1}
     yield lambda: with_tools
     yield lambda: {**small, "pinned": True, "rounds": 1}
     yield lambda: {**small, "resume": [2, 3], "rounds": 5, "start": float}
+    if args.get("pairwise", policy is DropoutPolicy.EVERYONE):
+        yield lambda: {**small, **private_steps(lambda client: np.zeros(256))}
     if policy is DropoutPolicy.EVERYONE:
         for settings in ({}, {"bits": 16}):
             yield lambda settings=settings: {"calls": program, **settings}
@@ -134,7 +136,7 @@ class Walk:
 )
 def test_any_message_changed_for_one_client_stops_the_job_or_keeps_its_next_sum_closed(name):
     (policy, args), walked, outcomes = POLICIES[name], set(), Counter()
-    for job in jobs_for(policy):
+    for job in jobs_for(policy, args):
         honest = Walk(job, args)
         assert VICTIM not in honest.run.errors
         assert any(honest.coalition.opens(*one, including=VICTIM) for one in honest.later_sums())
@@ -154,7 +156,8 @@ def test_any_message_changed_for_one_client_stops_the_job_or_keeps_its_next_sum_
             outcomes["it went on to a sum" if walk.later_sums() else "it sent no more"] += 1
     column = list(DropoutPolicy).index(policy)
     answered = {phase for phase, rule in TABLE.items() if rule.answers and rule.if_silent[column]}
-    assert {phase for phase, *_ in walked} == answered
+    has_masks = args.get("pairwise", policy is DropoutPolicy.EVERYONE)  # which distributed noise needs
+    assert {phase for phase, *_ in walked} == answered - (set() if has_masks else {Phase.NOISE_LEVEL})
     assert min(outcomes.values()) > 10
 
 

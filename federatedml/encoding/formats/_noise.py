@@ -10,9 +10,9 @@ import numpy as np
 
 from federatedml.encoding.format import Format, FormatState, Stage, Sums, Update
 from federatedml.encoding.gaussian import add_noise
-from federatedml.encoding.layout import Layout
+from federatedml.encoding.layout import Layout, Tensor
 from federatedml.encoding.quantize import Integers
-from federatedml.errors import ConfigError, IntegrityError
+from federatedml.errors import ConfigError
 
 MODULUS_BITS = 32  # half of its range is for the rows, and half for the noise
 FINEST_GRID = 2**18  # steps in one `clip`
@@ -27,7 +27,7 @@ def grid_for(rows: int) -> int:
 class DistributedNoise(Stage):
     """Sums the clients' noisy gradients, and has each client's optimizer step on the total.
 
-    The inner format then averages the results, whose last bits differ by machine.
+    The results differ by machine in their last bits, so the inner format then makes them one.
     """
 
     def __init__(self, inner: Format, grid: int, honest: int, modulus_bits: int) -> None:
@@ -39,24 +39,40 @@ class DistributedNoise(Stage):
     def passes(self) -> tuple[Layout, ...]:
         return (self.layout, *self.inner.passes)
 
-    def opens(self, round_index: int) -> bool:
-        return True
-
     def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
-        if (step := update.step) is None:
+        if (step := update.step) is None or not sums.noise:
             raise ConfigError("under privacy with distributed noise, each round must follow one private step")
-        needs = np.where(np.arange(sums.clients) == sums.client, step.noise, 0)
-        totals = sums.agree({"rows": step.rows, "noise": needs}, None)
-        noise = totals["noise"].max()  # each site's rows are hidden by the others' noise too
-        if sums.takes_part and noise < step.noise:
-            raise IntegrityError(f"the arbiter lowered the noise of round {sums.round_index}")
-        deviation = noise * self._grid / math.sqrt(self._honest)
+        deviation = sums.noise * self._grid / math.sqrt(self._honest)
         if _TAIL * deviation * math.sqrt(sums.clients) > 2 ** (MODULUS_BITS - 2):
-            raise ConfigError(f"a noise of {noise:.0f} times clip would leave nothing to learn: raise epsilon")
+            raise ConfigError(f"a noise of {sums.noise:.0f} times clip would leave nothing to learn: raise epsilon")
 
-        noisy = Update(self.layout, step.gradient, codec=self._codec)
+        noisy = Update(self.layout, step.gradient, counts={"rows": step.rows}, codec=self._codec)
         add_noise(noisy.values, deviation)
         sums.add_up(noisy, np.zeros(0))
-        step.take(noisy.values / (self._grid * totals["rows"].item()))
+        rows = np.asarray(noisy.statistics["rows"]).item() * len(sums.participants)
+        step.take(noisy.values / (self._grid * rows))
         update.read()
         return self.inner.average(update, kept, sums)
+
+
+class InTurns(Format):
+    """For updates that are alike but for their last bits. All take the bits of one participant's, in turns.
+
+    A mean would have to agree on ranges first, which takes a round trip more.
+    """
+
+    def __init__(self, layout: Layout, modulus_bits: int) -> None:
+        self.layout, self._codec = layout, Integers(modulus_bits)
+        self._words = Layout([Tensor("words", (layout.size * layout.dtype.itemsize // 4,))])
+
+    @property
+    def passes(self) -> tuple[Layout, ...]:
+        return (self._words,)
+
+    def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
+        update.measure()
+        if sums.client != sums.participants[sums.round_index % len(sums.participants)]:
+            update.values[:] = 0
+        sums.add_up(Update(self._words, update.values.view("<i4"), codec=self._codec), np.zeros(0))
+        self.layout.largest_magnitudes(update.values)  # which refuses bits that are no finite floats
+        return FormatState()

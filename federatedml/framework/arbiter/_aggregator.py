@@ -61,6 +61,8 @@ class Aggregator:
             self._sum(Phase.CHECKPOINT_AVERAGE)
         for _ in range(plan.feature_sums if machine.has(Phase.FEATURE_STATISTICS) else 0):
             self._sum(Phase.FEATURE_STATISTICS)
+        if machine.has(Phase.NOISE_LEVEL):
+            self._sum(Phase.NOISE_LEVEL)
         link.timeout, link.setting = plan.settings.round_timeout, "round_timeout"
 
     @property
@@ -115,8 +117,7 @@ class Aggregator:
             try:
                 for _ in coding.format.passes:
                     masking, positions = self._sum_ranges() if machine.has(Phase.RANGES) else (coding.masking(), None)
-                    spans = coding.spans(machine.round, masking, positions, machine.upload)
-                    donor = self._sum(Phase.UPLOAD, spans, masking)
+                    donor = self._sum(Phase.UPLOAD, masking, positions)
                 return donor
             except DropoutError as dropout:
                 left = self._discard_uploads(dropout.left)
@@ -150,16 +151,20 @@ class Aggregator:
         self._attendance.broadcast(replace(_total(heard.values(), masking), positions=listed))
         return masking, positions
 
-    def _sum(self, phase: Phase, spans: Collection[Span] = (), masking: Masking | None = None) -> int | None:
-        """Send the sums of the statistics, of these pieces of an update and of the exact values. Returns the donor."""
-        machine, attendance, coding = self._machine, self._attendance, self.plan.coding
+    def _sum(
+        self, phase: Phase, masking: Masking | None = None, positions: dict[int, Places] | None = None
+    ) -> int | None:
+        """Send the sums of the statistics, of an upload's update and of the exact values. Returns the donor."""
+        machine, attendance, coding = self._machine, self._attendance, self._machine.coding
+        masking = coding.masking() if masking is None else masking
         heard = self._contributions(phase)
         attendance.require_all(heard)
         first = next(iter(heard.values()))
-        spans = [*itertools.chain(spans, *coding.exact_spans(machine.round, machine.upload, numbers_in(first.exact)))]
+        spans = coding.spans(machine.round, masking, positions, machine.upload) if phase is Phase.UPLOAD else []
+        spans += itertools.chain(*coding.exact_spans(machine.round, machine.upload, numbers_in(first.exact)))
         if first.pieces != len(spans):
             raise PeerError(f"the clients announced {first.pieces} pieces, where the round has {len(spans)}")
-        total = _total(heard.values(), coding.masking() if masking is None else masking)
+        total = _total(heard.values(), masking)
         if phase is Phase.UPLOAD:
             total = replace(total, donor=self._donor(heard, machine.round))
         sums: Iterable[Piece] = (self._sum_piece(span) for span in with_progress(spans, len(spans), "added"))

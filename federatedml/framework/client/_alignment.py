@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from federatedml.checks import size_text
 from federatedml.encoding import Arrays, ExactMean
 from federatedml.errors import ConfigError, IntegrityError
@@ -103,6 +105,15 @@ def align_checkpoints(door: Door, model: Model, samples: int, resume: Resume) ->
         averaged[name][...] = array
     state.put_into(model)
     return Start(state, all_samples)
+
+
+def agree_on_noise(door: Door, needed: float) -> float:
+    """The most that any site needs, since each site's rows are hidden by the others' noise too."""
+    own = np.where(np.arange(door.plan.clients) == door.client, needed, 0)
+    noise = float(door.sum(Phase.NOISE_LEVEL, Values(Origin.PUBLIC, {"noise": own})).totals["noise"].max())
+    if noise < needed:
+        raise IntegrityError("the arbiter lowered the noise that the sites had asked for")
+    return noise
 
 
 def _compare(door: Door, samples: int, digests: dict[str, bytes]) -> tuple[float, list[str]]:

@@ -12,7 +12,7 @@ import numpy as np
 from federatedml.checks import whole
 from federatedml.encoding import Update
 from federatedml.errors import PeerError
-from federatedml.framework.client._alignment import Resume, align_checkpoints, align_with_leader
+from federatedml.framework.client._alignment import Resume, agree_on_noise, align_checkpoints, align_with_leader
 from federatedml.framework.client._digest_check import DigestCheck, drift
 from federatedml.framework.client._history import runs_so_far
 from federatedml.framework.client._model import Model, TrainerHooks
@@ -87,6 +87,9 @@ class Executor:
         if hooks.fit and door.has(Phase.FEATURE_STATISTICS):
             hooks.fit(lambda values: door.sum(Phase.FEATURE_STATISTICS, exact=Values(Origin.ROWS, values)).exact)
             self.state.buffers |= model.read_buffers()
+        self._noise = hooks.begin_privately(self.plan, self.all_samples) if hooks.begin_privately else 0.0
+        if door.has(Phase.NOISE_LEVEL):
+            self._noise = agree_on_noise(door, self._noise)
         self._update = np.empty_like(self.state.weights)
         self._end_round()
         self._validator.rehearse()
@@ -165,7 +168,7 @@ class Executor:
         update.read()
 
         # Encode, encrypt and upload it; download, decrypt and decode the sum.
-        sums = RoundSums(self._door, state.round + 1, self._samples, self.all_samples, trained, untrained)
+        sums = RoundSums(self._door, self._samples, self.all_samples, self._noise, trained, untrained)
         changes = coding.format.average(update, state.format_state, sums)
 
         # Apply the mean.

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from federatedml.encoding import Arrays, Tensor
 from federatedml.framework.client._pooling import OwnMetric, Tally
+from federatedml.framework.job import Plan
 from federatedml.kernel import Array
 
 
@@ -17,6 +18,8 @@ class TrainerHooks:
     validate_every: int = 1  # rounds
     fit: Callable[[Callable[[Array], Array]], None] | None = None  # it is given a way to sum over all clients
     own_metrics: Mapping[str, OwnMetric] = field(default_factory=dict)
+    # Under `privacy`. It is given the number of all sites' rows, and returns the noise that this site needs.
+    begin_privately: Callable[[Plan, float], float] | None = None
 
 
 class Model(Protocol):

@@ -57,13 +57,13 @@ class RoundSums:
     outcome: Outcome
 
     def __init__(
-        self, door: Door, round_index: int, samples: int, all_samples: float, trained: Trained, untrained: Untrained
+        self, door: Door, samples: int, all_samples: float, noise: float, trained: Trained, untrained: Untrained
     ) -> None:
         self._door, self._trained, self._untrained = door, trained, untrained
         self._samples, self._all_samples = samples, all_samples
-        self.round_index, self.client, self.clients = round_index, door.client, door.plan.clients
+        self.round_index, self.client, self.clients = door.round, door.client, door.plan.clients
         self.weight, self.share = samples / all_samples, 1.0
-        self.takes_part = door.client in door.participants
+        self.participants, self.noise = door.participants, noise
         self.positions: Mapping[int, Places] | None = None
         self._agreed: Sum | None = None
         self._passes_left = len(door.plan.coding.format.passes)
@@ -86,7 +86,8 @@ class RoundSums:
         )
         # Each comparison with a forged sum could tell of this site's count. With everyone there, none is needed.
         is_everyone = len(agreed.participants) == self.clients
-        samples = self._all_samples if is_everyone else samples_in(agreed, self._samples if self.takes_part else 1)
+        own = self._samples if self.client in self.participants else 1
+        samples = self._all_samples if is_everyone else samples_in(agreed, own)
         self.share, self.positions = samples / self._all_samples, agreed.positions
         return agreed.totals
 

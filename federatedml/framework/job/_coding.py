@@ -22,6 +22,7 @@ from federatedml.encoding import (
     Float64Code,
     Format,
     IntegerCode,
+    InTurns,
     Layout,
     LowRank,
     Outer,
@@ -49,15 +50,17 @@ class Coding:
         settings, self.layout = terms.settings, Layout(terms.tensors)
         if not self.layout.size and not settings.calls:
             raise TrainingDataError("the model has nothing to train: every parameter is frozen")
-        self.format = _format(settings, self.layout, (terms.resumes_after or 0) + 1)
-        if (settings.outer_lr, settings.outer_momentum) != (1, 0):
-            self.format = Outer(self.format, settings.outer_lr, settings.outer_momentum)
         self.bits, self.grid = settings.bits, FINEST_GRID  # the grid has so many steps in one `clip` of `privacy`
         if protection.distributes_noise or (settings.calls == "exact" and settings.scheme_class.has_masks):
             self.bits = max(self.bits, MODULUS_BITS - modulus_bits(0, clients))
         if protection.distributes_noise:
             self.grid = grid_for(clients * (settings.step_rows or 0))
         self.modulus_bits = modulus_bits(self.bits, clients)
+        self.format = _format(settings, self.layout, (terms.resumes_after or 0) + 1)
+        if protection.distributes_noise:
+            self.format = InTurns(self.layout, self.modulus_bits)
+        if (settings.outer_lr, settings.outer_momentum) != (1, 0):
+            self.format = Outer(self.format, settings.outer_lr, settings.outer_momentum)
         if protection.distributes_noise:
             self.format = DistributedNoise(self.format, self.grid, protection.sharing_noise, self.modulus_bits)
         self.statistic_code = WideCode(self.bits, self.modulus_bits)

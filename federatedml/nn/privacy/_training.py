@@ -53,8 +53,8 @@ class PrivateTraining:
             rehearsal = Rehearsal(model, self._trained, self._rows, batch_size, is_coarse)
             self._most = rehearsal.run(self._new_constants(), seconds, forgives_rows=self.ledger.follows_a_job)
 
-    def begin(self, plan: Plan, all_rows: float, step_rows: int) -> None:
-        """Once set-up has given the first weights, and the number of all sites' rows."""
+    def begin(self, plan: Plan, all_rows: float, step_rows: int) -> float:
+        """Once set-up has given the first weights, and the number of all sites' rows. Returns the noise."""
         trainer, budget, rows = self._trainer, plan.settings.privacy or {}, len(self._trainer.train_dataset)
         refuse_uncovered(trainer.model, trainer.args)  # again, now that the model holds the leader's weights
         self._delta, self._clip, self._grid = budget["delta"], budget["clip"], plan.coding.grid
@@ -75,6 +75,7 @@ class PrivateTraining:
         )
         if self._delta * rows >= 1:
             logger.warning("delta is not small beside one in this site's %d rows: some could leak outright", rows)
+        return self.noise
 
     @property
     def epsilon(self) -> float:
@@ -103,7 +104,7 @@ class PrivateTraining:
         expected = self._rate * len(rows)
         if self._is_distributed:
             rates = [group["lr"] for group in trainer.optimizer.param_groups]
-            self._waiting = Step(gradient, expected, self.noise, lambda mean: self._take(mean, rates))
+            self._waiting = Step(gradient, expected, lambda mean: self._take(mean, rates))
         else:
             add_noise(gradient, self.noise * self._grid)
             self._set(gradient, 1 / (self._grid * expected))

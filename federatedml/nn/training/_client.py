@@ -19,7 +19,7 @@ from federatedml.nn.checkpoints import allowing_numpy, find_checkpoint, is_lean,
 from federatedml.nn.model import TorchModel
 from federatedml.nn.privacy import forget_ledger
 from federatedml.nn.ranks import Ranks
-from federatedml.nn.training._arguments import as_trained, keep_to_one_gpu, metrics_of, rows_a_step, settings_of
+from federatedml.nn.training._arguments import as_trained, keep_to_one_gpu, metrics_of, settings_of
 from federatedml.nn.training._linked import Linked
 from federatedml.nn.training._rounds import RoundCallback
 from federatedml.nn.training._rows import fit_layers, hooks_of, layers_in
@@ -86,7 +86,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             ctx, link, self._ranks, settings, rounds, model, samples, run.site, run.resume, hooks
         )
         if run.private:
-            aggregator.begin_privately(run.private, rows_a_step(self.args))
+            aggregator.take_steps_of(run.private)
         replaced_in(self.model).update(aggregator.replaced)
         return aggregator
 

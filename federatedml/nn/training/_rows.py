@@ -13,7 +13,7 @@ from federatedml.framework.client import Tally, TrainerHooks
 from federatedml.kernel import Array
 from federatedml.nn.model import TorchModel
 from federatedml.nn.standardize import Standardize, fit
-from federatedml.nn.training._arguments import validate_every
+from federatedml.nn.training._arguments import rows_a_step, validate_every
 from federatedml.nn.training._run import RunPlan
 from federatedml.nn.validation import Validation, batches_of, load_metrics, looking
 
@@ -39,6 +39,7 @@ def hooks_of(trainer: Any, model: TorchModel, run: RunPlan, metrics: Mapping[str
         validate_every(run.settings, trainer.args, run.schedule),
         partial(fit_layers, trainer, together),
         metrics,
+        partial(run.private.begin, step_rows=rows_a_step(trainer.args)) if run.private else None,
     )
     return hooks, len(together)
 

@@ -50,6 +50,7 @@ def floors_of(site, ids="abcde", arbiter="z", keys=None, scheme="flashe", **args
         ({"colluders": 3}, {"ids": "abcdefg", "min_clients": 5, "pairwise": True}, "set min_clients: 6"),
         ({"colluders": 1}, {"ids": "aabcdefg", "min_clients": 5, "pairwise": True}, "set min_clients: 6"),
         ({"colluders": 2}, {"privacy": BUDGET}, "set colluders: 2 in the job"),
+        ({"colluders": 10}, {"ids": "abcdefghijkl"}, "neighbours: set colluders: 10 in the job"),
         ({"min_clients": 3}, {"min_clients": 2}, "could have only 2"),
         ({"min_clients": 3}, {"ids": "ab"}, "could have only 2"),
         ({"min_clients": 3}, {"ids": "aab"}, "could have only 2"),
@@ -68,6 +69,8 @@ def test_a_job_below_a_floor_is_refused(floors, job, reason, tmp_path):
     ("floors", "job"),
     [
         ({"colluders": 3, "min_clients": 5}, {}),
+        ({"colluders": 9}, {"ids": "abcdefghijkl"}),
+        ({"colluders": 10}, {"ids": "abcdefghijkl", "colluders": 10}),
         ({"colluders": 0}, {"scheme": "paillier"}),
         ({"colluders": 0}, {"ids": "abc", "arbiter": "c"}),
         ({"colluders": 2, "min_clients": 5}, {"ids": "abcdefg", "min_clients": 5, "pairwise": True}),

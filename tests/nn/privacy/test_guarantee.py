@@ -22,7 +22,7 @@ from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, dies
 from tests.framework.client.coalition import Coalition
 from tests.framework.client.test_tampering import ATTACKS, Cheat, assert_caught
-from tests.framework.memory import SIZE, _this, federate, parties, pinned_site, step_of
+from tests.framework.memory import SIZE, _this, federate, parties, pinned_site, private_steps, step_of
 from tests.nn.privacy.test_gradients import GRID, clipped_sum
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
@@ -88,18 +88,7 @@ def test_the_points_that_the_fast_test_leaves_open_fill_the_curve_and_its_tail()
 
 
 def distributed(clients, rounds, gradient_of, noise_of=lambda client: 2.0, **args):
-    """Each round adds the mean gradient to the weights. Every site expects 10 rows."""
-
-    def step(model, client, round_index):
-        return Step(
-            gradient_of(client),
-            10,
-            noise_of(client),
-            lambda mean: np.add(model.weights, mean, out=model.weights, casting="unsafe"),
-        )
-
-    args.setdefault("pinned", True)
-    return federate(clients, rounds, update=lambda *_: 0, step=step, privacy=BUDGET, step_rows=10, **args)
+    return federate(clients, rounds, noise=noise_of, **private_steps(gradient_of), **args)
 
 
 @pytest.mark.parametrize(
@@ -117,13 +106,23 @@ def test_the_noise_in_the_model_is_the_neediest_sites_among_the_fewest_honest(ar
 
 def test_an_arbiter_cannot_lower_the_noise(monkeypatch):
     def cheat(coalition, sender, receiver, message):
-        return coalition.forged(receiver, message, noise=0.1) if step_of(message) == (Total, Stream.RANGES, 1) else None
+        return coalition.forged(receiver, message, noise=0.1) if step_of(message) == (Total, Stream.RANGES, 0) else None
 
     run = distributed(
         3, 1, lambda client: np.zeros(SIZE), intercept=(coalition := Coalition(monkeypatch, cheat)), check=False
     )
     assert "lowered the noise" in str(run.errors[0])
     assert not coalition.uploads
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_optimizers_that_differ_leave_one_model_and_take_turns(dtype):
+    def step(model, client, round_index):
+        return Step(np.zeros(SIZE), 10, lambda mean: np.add(model.weights, 10.0**client, model.weights))
+
+    run = federate(3, 3, tensors=[Tensor("w", (SIZE,), dtype)], **private_steps() | {"step": step})
+    assert run.agree(range(3))
+    assert [set(run.after[2][index]) for index in (1, 2, 3)] == [{10}, {110}, {111}]
 
 
 def test_sums_are_still_verified():
