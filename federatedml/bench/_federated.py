@@ -39,19 +39,19 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
     The contenders take turns in one set of processes, after a round each to warm up. After each turn the
     arbiter times the `floor`, while the clients wait.
     """
-    barrier = _barrier(clients)
+    barrier = barrier_for(clients)
 
     def main(ctx: Context, party: int, emit: Emit) -> dict[str, list[Any]]:
-        model = _model(parameters if party != ARBITER else 1)
+        model = new_model(parameters if party != ARBITER else 1)
         pushed = _count_pushed_bytes(ctx)
         steps = {
-            name: _step(ctx.sub_ctx(f"contender{index}"), party, model, *contenders[name], rounds + 1)
+            name: step_of(ctx.sub_ctx(f"contender{index}"), party, model, *contenders[name], rounds + 1)
             for index, name in enumerate(contenders)
         }
         times: dict[str, list[Any]] = {name: [] for name in (*steps, "floor")}
         for index in range(rounds + 1):
             for name, step in steps.items():
-                _train(model)
+                train(model)
                 barrier.wait()
                 started, cpu, before = time.monotonic(), time.thread_time(), sum(pushed)
                 step(index)
@@ -62,7 +62,7 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
                 barrier.wait()
         return times
 
-    results = _run(clients, main)
+    results = run_parties(clients, main)
     summary: dict[str, Any] = {"floor": spread(results[ARBITER]["floor"])}
     for name in contenders:
         each_round = list(zip(*(results[client][name][1:] for client in range(clients)), strict=True))
@@ -77,19 +77,19 @@ def time_steps(contenders: Mapping[str, Contender], parameters: int, clients: in
 
 def measure_memory(contender: Contender, parameters: int, clients: int, rounds: int = 2) -> dict[str, Any]:
     """Each side's `peak` resident bytes, and the `extra` private bytes that aggregation took, in set-up and rounds."""
-    barrier = _barrier(clients)
+    barrier = barrier_for(clients)
 
     def main(ctx: Context, party: int, emit: Emit) -> tuple[int, int, float]:
-        model = _model(parameters if party != ARBITER else 1)
+        model = new_model(parameters if party != ARBITER else 1)
         with _watching_private_memory(0.01 if party == ARBITER else clients / 500) as extra:
-            step, setup_cpu = _step(ctx, party, model, *contender, rounds), time.process_time()
+            step, setup_cpu = step_of(ctx, party, model, *contender, rounds), time.process_time()
             for index in range(rounds):
-                _train(model)
+                train(model)
                 step(index)
         barrier.wait()  # a client may decrypt for minutes after the arbiter is done
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, extra(), setup_cpu
 
-    results = _run(clients, main)
+    results = run_parties(clients, main)
     arbiter_peak, arbiter_extra, arbiter_cpu = results.pop(ARBITER)
     client_peak, client_extra, client_cpu = map(max, zip(*results.values(), strict=True))
     return {
@@ -103,22 +103,22 @@ def measure_memory(contender: Contender, parameters: int, clients: int, rounds: 
 
 def measure_frozen(trained: int, frozen_bytes: int, rounds: int) -> dict[str, Any]:
     """Two clients' set-up bytes and extra memory with a frozen base, and their rounds with it and without, in turns."""
-    barrier = _barrier(2)
+    barrier = barrier_for(2)
 
     def main(ctx: Context, party: int, emit: Emit) -> dict[str, Any]:
-        models = {name: _model(trained if party != ARBITER else 1) for name in ("base", "no base")}
+        models = {name: new_model(trained if party != ARBITER else 1) for name in ("base", "no base")}
         layers = 0 if party == ARBITER else 256
         models["base"].extend(torch.nn.Parameter(torch.ones(frozen_bytes // 4 // layers), False) for _ in range(layers))
         links: list[Link] = []
         seconds: dict[str, list[float]] = {name: [] for name in models}
         with _watching_private_memory() as extra:
             steps = {
-                name: _step(ctx.sub_ctx(f"contender{index}"), party, model, "flashe", {}, rounds + 1, links)
+                name: step_of(ctx.sub_ctx(f"contender{index}"), party, model, "flashe", {}, rounds + 1, links)
                 for index, (name, model) in enumerate(models.items())
             }
             setup_bytes = links[0].bytes_moved
             for index, name in itertools.product(range(rounds + 1), steps):
-                _train(models[name])
+                train(models[name])
                 barrier.wait()
                 started = time.monotonic()
                 steps[name](index)
@@ -126,20 +126,20 @@ def measure_frozen(trained: int, frozen_bytes: int, rounds: int) -> dict[str, An
                 seconds[name].append(time.monotonic() - started)
         return {"setup_bytes": setup_bytes, "extra": extra(), **{name: spread(seconds[name][1:]) for name in steps}}
 
-    results = _run(2, main)
+    results = run_parties(2, main)
     return {**results[0], "extra": max(results[client]["extra"] for client in range(2))}
 
 
-def _barrier(clients: int) -> threading.Barrier:
+def barrier_for(clients: int) -> threading.Barrier:
     return multiprocessing.get_context("fork").Barrier(clients + 1, timeout=_DEADLINE)
 
 
-def _run(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, Any]:
+def run_parties(clients: int, main: Callable[[Context, int, Emit], Any]) -> dict[int, Any]:
     with tempfile.TemporaryDirectory(prefix="flashe-") as logs:
         return Federation(local_parties(clients), Path(logs), _DEADLINE).run(main)
 
 
-def _model(parameters: int) -> torch.nn.ParameterList:
+def new_model(parameters: int) -> torch.nn.ParameterList:
     """Nearly all of it is one wide matrix, as in the paper's CNN."""
     return torch.nn.ParameterList(
         map(torch.nn.Parameter, [torch.zeros(128, parameters // 128), torch.zeros(parameters % 128)])
@@ -147,14 +147,14 @@ def _model(parameters: int) -> torch.nn.ParameterList:
 
 
 @torch.no_grad()
-def _train(model: torch.nn.Module) -> None:
+def train(model: torch.nn.Module) -> None:
     torch.seed()
     for parameter in model.parameters():
         for part in parameter.view(-1).split(2**16) if parameter.requires_grad else ():
             part += torch.randn(len(part)) / 1000
 
 
-def _step(
+def step_of(
     ctx: Context,
     party: int,
     model: torch.nn.Module,
@@ -172,8 +172,7 @@ def _step(
         return lambda index: stock.model_aggregation(ctx.indexed_ctx(index), *models)
     if aggregator == A_CALL:
         return _call(ctx, party, model, args)
-    where = (*parties_of(ctx), _DEADLINE)
-    link = Link(ReliableChannel(FateEngine(ctx), *where), *where)
+    link = link_of(ctx)
     if links is not None:
         links.append(link)
     settings = Settings.parse(aggregator, args)
@@ -188,6 +187,11 @@ def _step(
         link.flush()
 
     return step
+
+
+def link_of(ctx: Context) -> Link:
+    where = (*parties_of(ctx), _DEADLINE)
+    return Link(ReliableChannel(FateEngine(ctx), *where), *where)
 
 
 def _call(ctx: Context, party: int, model: torch.nn.Module, args: Mapping[str, Any]) -> Callable[[int], None]:

@@ -11,6 +11,7 @@ from federatedml.bench._peers import flower, stock_fate
 from federatedml.bench._predict import COLUMNS, time_predict
 from federatedml.bench._privacy import STEPS, TRAININGS, compare_noise
 from federatedml.bench._private_step import CASES, time_private_step
+from federatedml.bench._round_trips import ROUND_TRIP, count_round_trips
 from federatedml.bench.formats import compare_formats, table_of
 from federatedml.bench.timing import aes_floor, seconds_text, spread, spread_text
 from federatedml.bench.workbench import CipherAlone, OnAesNi, Workbench
@@ -25,12 +26,13 @@ from federatedml.secureprotol.schemes import SCHEMES
 Section = dict[str, Any]
 
 _PAPERS = {"pairwise": False}
+_NOT_PRECOMPUTED = {"precompute": False}
 _FAST: dict[str, Contender] = {
     "flashe (the defaults: precomputed, verified)": ("flashe", {}),
     "flashe, precomputed, unverified": ("flashe", {**_PAPERS, "verify": False}),
     "flashe, not precomputed, verified": ("flashe", {**_PAPERS, "precompute": False}),
     "flashe, not precomputed, unverified": ("flashe", {**_PAPERS, "precompute": False, "verify": False}),
-    "flashe, pairwise masks": ("flashe", {"precompute": False, "pairwise": True}),
+    "flashe, pairwise masks": ("flashe", _NOT_PRECOMPUTED),
     "plain": ("plain", {}),
 }
 _STEPS = ("encrypt", "side", "add", "decrypt")
@@ -65,6 +67,7 @@ def race(benches: Mapping[str, Workbench | CipherAlone], repeats: int, parameter
 def schemes(options: Options) -> tuple[Section, Table]:
     size, clients, few = options.parameters, options.clients, min(options.repeats, 7)
     benches: dict[str, Workbench | CipherAlone] = {name: Workbench(*_FAST[name], size, clients) for name in _FAST}
+    benches["flashe, pairwise masks, ten times the clients"] = Workbench("flashe", _NOT_PRECOMPUTED, size, 10 * clients)
     if aes_path():
         benches["flashe, held to AES-NI"] = OnAesNi("flashe", {**_PAPERS, "precompute": False}, size, clients)
     figures = race({**benches, "FlasheEncrypt alone": CipherAlone(size, clients)}, options.repeats, size)
@@ -176,7 +179,7 @@ def memory(options: Options) -> tuple[Section, Table]:
 
 
 def scaling(options: Options) -> tuple[Section, Table]:
-    size, clients, args = options.parameters, options.clients, {**_PAPERS, "precompute": False}
+    size, clients, args = options.parameters, options.clients, _NOT_PRECOMPUTED
     figures: Section = {}
     for factor, many, repeats in ((1, clients, options.repeats), (1, 10 * clients, options.repeats), (100, clients, 3)):
         # A sum of neighbours takes two masks however many they are, so the largest model makes do with two.
@@ -196,7 +199,7 @@ def scaling(options: Options) -> tuple[Section, Table]:
         for name, row in figures.items()
     ]
     columns = ["Size", "Floats to wire", "Wire to floats", "Both, a parameter", "x first row"]
-    return figures, Table("Scaling on one thread: verified, not precomputed, pairwise: false", columns, rows)
+    return figures, Table("Scaling on one thread: verified, not precomputed, pairwise masks", columns, rows)
 
 
 def link(options: Options) -> tuple[Section, Table]:
@@ -205,6 +208,12 @@ def link(options: Options) -> tuple[Section, Table]:
     rows = [[name, f"{share['median']:.0%}"] for name, share in figures.items()]
     title = f"One upload of {10 * options.parameters:,} parameters over an emulated 100 Mbit/s link"
     return figures, Table(title, ["Round trip", "Share of the rate"], rows)
+
+
+def round_trips(options: Options) -> tuple[Section, Table]:
+    figures = count_round_trips(max(1, min(options.repeats // 6, 5)))
+    title = f"Round trips that a round waits for, on an emulated link of {1000 * ROUND_TRIP:.0f} ms"
+    return figures, Table(title, ["Round", "Round trips"], [[name, f"{trips:.1f}"] for name, trips in figures.items()])
 
 
 def frozen(options: Options) -> tuple[Section, Table]:
@@ -249,8 +258,10 @@ def predict(options: Options) -> tuple[Section, Table]:
 
 SECTIONS: dict[str, Callable[[Options], tuple[Section, Table]]] = {
     section.__name__.replace("_", "-"): section
-    for section in (schemes, federation, sums, memory, scaling, link, frozen, formats, privacy, private_step, predict)
-}
+    for section in (
+        schemes, federation, sums, memory, scaling, link, round_trips, frozen, formats, privacy, private_step, predict
+    )
+}  # fmt: skip
 
 
 def _installed(notes: list[str]) -> list[str]:

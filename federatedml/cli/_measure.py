@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 _PATH = click.Path(path_type=Path)
-_SECTIONS = ("schemes", "federation", "sums", "memory", "scaling", "link", "frozen")
+_SECTIONS = ("schemes", "federation", "sums", "memory", "scaling", "link", "round-trips", "frozen")
 
 
 @click.command()

@@ -34,7 +34,8 @@ def test_bench_gives_tables_and_json_for_every_part(tmp_path):
     assert len(figures["scaling"]) == 3
     assert 2 * 4096 < figures["sums"]["A call with bits=16"]["bytes"] < 3 * 4096
     assert 40 * 4096 < figures["sums"]["An exact call"]["bytes"] < 41 * 4096
-    assert output.count("\n| ---") == 7
+    assert output.count("\n| ---") == 8
+    assert {"Distributed noise", "FATE secure_aggregate"} < figures["round-trips"].keys()
     assert all(0 < share["median"] <= 1 for share in figures["link"].values())
 
 

@@ -52,7 +52,8 @@ def test_a_site_with_two_roles_counts_as_two_colluders():
 
 @pytest.mark.parametrize(("args", "dead"), [({}, set()), ({"min_clients": 12, "pairwise": True}, {3, 13})])
 def test_in_a_larger_job_the_masks_cancel_and_an_upload_opens_only_to_all_its_neighbours(args, dead, monkeypatch):
-    coalition = Coalition(monkeypatch, lambda _, *sent, mishap=dies(dead, STEPS[0], 1): mishap(*sent))
+    mishap = dies(dead, STEPS[0], 1)
+    coalition = Coalition(monkeypatch, lambda _, *sent: mishap(*sent))
     small = {"tensors": [Tensor("w", (256,))], "update": lambda *which: gaussian(*which, 256)}
     run = federate(15, 1, intercept=coalition, check=False, **small, **args)
     assert set(run.errors) == dead
