@@ -18,6 +18,6 @@ def key_from(values: Array, largest: Array, context: str) -> bytes:
     An update with too few different values could be guessed, and gets a key from the operating system.
     """
     hashed = np.concatenate([values[:: -(-len(values) // _SAMPLE)], largest], dtype="<f8")
-    if np.count_nonzero(np.unique(np.abs(hashed))) < _FEWEST:
+    if not any(len({0.0, *map(abs, part.tolist())}) > _FEWEST for part in (hashed[: 2 * _FEWEST], hashed)):
         return secrets.token_bytes(KEY_BYTES)
     return hashlib.sha256(b"flashe/v1/private\0%b\0%b" % (context.encode(), hashed.tobytes())).digest()

@@ -27,11 +27,8 @@ class Secret(bytes):
 
     def derive(self, label: str, *context: int | bytes) -> bytes:
         """An independent key for one purpose. Under one label, only the last item may vary in size."""
-        return self.mac(labelled(label, *context))
-
-    def mac(self, message: bytes) -> bytes:
         keyed = self._keyed.copy()
-        keyed.update(message)
+        keyed.update(labelled(label, *context))
         return keyed.digest()
 
 

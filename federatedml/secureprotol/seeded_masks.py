@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from blake3 import blake3
 
 from federatedml.kernel import PRIME, Array, Masks, aes_loops
 from federatedml.secureprotol.prf import Secret, labelled
@@ -27,8 +28,7 @@ class SeededMasks:
         """The pieces of an upload share them."""
         if (where := (span.stream, span.round_index)) not in self._derived:
             message = labelled("seeded", *where, self.transcript)
-            sides = (b"".join([seed.mac(message) for seed in seeds]) for seeds in (self._plus, self._minus))
-            self._derived[where] = SignedKeys(*sides)
+            self._derived[where] = SignedKeys(_keys(self._plus, message), _keys(self._minus, message))
         return self._derived[where]
 
     def on(self, sealed: Sealed, tag: int) -> tuple[Sealed, int]:
@@ -45,6 +45,11 @@ def padded(tag: int, keys: SignedKeys, span: Span) -> int:
     """A bare tag would show a function of the plaintext. So each key adds a 128-bit number to it, or takes one off."""
     first, second, third, fourth = map(int, _digit_sums(keys, _PADS + span.start, 4, 32))
     return (tag + first + (second << 32) + (third << 64) + (fourth << 96)) % PRIME
+
+
+def _keys(seeds: Sequence[Secret], message: bytes) -> bytes:
+    """By keyed BLAKE3, which takes a fraction of the time of Python's HMAC."""
+    return b"".join([blake3(message, key=seed).digest() for seed in seeds])
 
 
 def _digit_sums(keys: SignedKeys, start: int, count: int, bits: int) -> Array:

@@ -3,13 +3,14 @@
 Only the door uses this on a job's keys. The benchmarks use it on keys of their own.
 """
 
-import hashlib
+import functools
 import logging
 import secrets
 from collections.abc import Mapping, Sequence
 
 from federatedml.encoding import WideCode
 from federatedml.errors import DataError, FormatError, IntegrityError, KeyMismatchError
+from federatedml.framework.arrays import hash_of
 from federatedml.framework.job import Plan, neighbours_of
 from federatedml.framework.wire import Piece, Snapshot, Total, as_numbers
 from federatedml.kernel import Array, RowSums, Source, Target
@@ -32,12 +33,10 @@ class Keyring:
 
     def cipher(self, transcript: bytes, among: Sequence[int], has_self_mask: bool = False) -> "SumCipher":
         """For one sum of the clients `among`. Its masks cancel only if all of them have this transcript."""
-        me = self.scheme.client
-        neighbours = neighbours_of(me, among, self.plan.protection.neighbours) if self._pairs else []
+        count = self.plan.protection.neighbours if self._pairs else 0
+        later, earlier, listed = _circle(self.scheme.client, tuple(among), count)
         pairs = SeededMasks(
-            [self._pairs[peer] for peer in neighbours if peer > me],
-            [self._pairs[peer] for peer in neighbours if peer < me],
-            hashlib.sha256(transcript + as_numbers(among)).digest(),
+            [self._pairs[peer] for peer in later], [self._pairs[peer] for peer in earlier], transcript + listed
         )
         return SumCipher(self.plan, self.scheme, self._secret, transcript, pairs, has_self_mask)
 
@@ -53,6 +52,13 @@ class Keyring:
 
     def snapshot_key(self, snapshot: Snapshot) -> bytes:
         return self._secret.derive("snapshot", snapshot.round_index, snapshot.donor, snapshot.pieces)
+
+
+@functools.lru_cache(64)
+def _circle(me: int, among: tuple[int, ...], count: int) -> tuple[list[int], list[int], bytes]:
+    """A client's later neighbours, its earlier ones, and a hash of who is on the circle."""
+    neighbours, listed = neighbours_of(me, among, count), hash_of([as_numbers(among)])
+    return [peer for peer in neighbours if peer > me], [peer for peer in neighbours if peer < me], listed
 
 
 class SumCipher:
