@@ -120,7 +120,7 @@ def _distributes_noise(plan: Plan, round_index: int) -> bool:
 
 def _needs_agreement(plan: Plan, round_index: int) -> bool:
     """On the format's ranges, on the participants' weight, or on the state that is not trained."""
-    if plan.protection.distributes_noise:  # its sums have no ranges or weights, and only the optimizer changes state
+    if plan.protection.distributes_noise:  # its sums have no ranges or weights, and no buffer may change
         return False
     if plan.coding.format.opens(round_index) or plan.min_clients < plan.clients:
         return True

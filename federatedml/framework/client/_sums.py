@@ -99,13 +99,16 @@ class RoundSums:
         loss = {} if trained.loss is None else {"loss": trained.loss * self.weight}
         weighted = {name: np.multiply(value, self.weight) for name, value in update.statistics.items()}
         counts = {**update.counts, "stop": trained.wants_to_stop}
+        unchecked = {} if self._agreed else self._untrained.statistics  # in a round with no ranges, they go here
         total = door.sum(
             Phase.UPLOAD,
             Values(Origin.ROWS, loss),
-            Values(trained.origin, {**weighted, **counts}),
+            Values(trained.origin, {**weighted, **counts, **unchecked}),
             exact=Values(Origin.ROWS, buffers.values),
             vector=Values(trained.origin, Vector(update, codec, self.share, self._agreed)),
         )
+        if unchecked:
+            self._untrained.require_alike(total)
         senders = len(total.participants)
         means = {name: sum_ / (senders if name in counts else self.share) for name, sum_ in total.totals.items()}
         update.statistics.update(means)

@@ -30,7 +30,13 @@ class Untrained:
         """The buffers that changed at any client."""
         if opening is None:
             return ExactMean({}, {}, weight)
-        differing = self._check.differing(opening)
+        self.require_alike(opening)
+        counts = zip(self._now.items(), opening.totals["changed"], strict=True)
+        return ExactMean({name: array for (name, array), count in counts if count}, self._before, weight)
+
+    def require_alike(self, total: Sum) -> None:
+        """By a sum that holds the `statistics`."""
+        differing = self._check.differing(total)
         if _GLOBAL in differing:
             raise IntegrityError(
                 f"the clients began round {self._round} from different models: one that caught up was sent a wrong one"
@@ -42,5 +48,3 @@ class Untrained:
             )
         if differing:
             raise drift(differing)
-        counts = zip(self._now.items(), opening.totals["changed"], strict=True)
-        return ExactMean({name: array for (name, array), count in counts if count}, self._before, weight)

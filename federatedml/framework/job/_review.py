@@ -109,7 +109,9 @@ def review(settings: Settings, parties: Parties, is_pinned: bool = False, tensor
     policy = _policy(settings, clients, pairwise)
     exposures = _exposures(policy, pairwise, is_pinned, in_use, tensors) if scheme.encrypts else {}
     neighbours = neighbours_against(settings.most_colluders + _second_roles(parties))
-    return Protection(pairwise, neighbours, settings.verify and scheme.encrypts, policy, warnings, exposures, *noise)
+    # Distributed noise sends floats' bits. Whether a change to those stops the job would tell of their size.
+    verifies = scheme.encrypts and (settings.verify or noise[0] > 1)
+    return Protection(pairwise, neighbours, verifies, policy, warnings, exposures, *noise)
 
 
 def _policy(settings: Settings, clients: int, pairwise: bool) -> DropoutPolicy:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -46,10 +47,24 @@ def require_listed(function: Any) -> None:
         raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
 
 
-def require_apart(function: Any, result: Any) -> None:
-    """Convolutions read 16-bit floats in pairs. At an odd width some take in a neighbour's NaN, times zero."""
-    if function.__name__.startswith("conv") and result.element_size() == 2:
-        raise NotImplementedError(f"{function.__name__} in {result.dtype} is not known to keep rows apart")
+def require_apart(function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+    """Refuses those uses of a listed operation in which it does not keep to one row."""
+    name = function.__name__
+
+    def argument(place: int, keyword: str, default: Any) -> Any:
+        return args[place] if len(args) > place else kwargs.get(keyword, default)
+
+    if "generator" in kwargs or kwargs.get("out") is not None:
+        use = "with a generator or an output"  # some then draw once for all rows
+    elif name.startswith("conv") and result.element_size() == 2:
+        use = f"in {result.dtype}"  # which is read in pairs, so that an odd width takes in a neighbour's NaN
+    elif name.startswith("conv") and getattr(argument(2, "bias", None), "ndim", 1) != 1:
+        use = "with such a bias"
+    elif name.startswith("max_pool") and np.max(argument(4, "dilation", 1)) > 1:
+        use = "with dilation"  # a window can then lie in the padding, and its gradient goes to the next row
+    else:
+        return
+    raise NotImplementedError(f"{name} {use} is not known to keep rows apart")
 
 
 class Unseen(TorchDispatchMode):

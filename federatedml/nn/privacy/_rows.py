@@ -61,11 +61,11 @@ def _is_plain(row: Any) -> bool:
     """Collating calls the code of any other class, which would then see all rows at once."""
     if type(row) in (list, tuple, dict):
         return all(map(_is_plain, row.values() if type(row) is dict else row))
-    return type(row) in _PLAIN_VALUES
+    return type(row) in _PLAIN_VALUES and not getattr(row, "is_quantized", False)  # a stack has one scale
 
 
 def _stacked(tensors: list[Tensor]) -> Tensor:
-    if foreign := {type(one).__name__ for one in tensors if type(one) is not Tensor}:
+    if foreign := {type(one).__name__ for one in tensors if type(one) is not Tensor or one.is_quantized}:
         raise NotImplementedError(f"a batch holds a {min(foreign)}, and only plain tensors are stacked")
     return _in_row_major(torch.stack(tensors))
 

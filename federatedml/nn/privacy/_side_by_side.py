@@ -87,7 +87,7 @@ class _Tapping(TorchFunctionMode):
             return func(*args, **kwargs or {})
         with self._unseen.lifted(), _past_any_hooks():
             require_listed(func)
-            require_apart(func, result := self._call(func, args, kwargs or {}))
+            require_apart(func, args, kwargs or {}, result := self._call(func, args, kwargs or {}))
             return result
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:

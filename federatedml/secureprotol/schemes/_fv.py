@@ -1,7 +1,11 @@
 """FV, on TenSEAL or Pyfhel."""
 
+import ctypes
 import functools
+import importlib.util
 import math
+import sys
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -29,6 +33,14 @@ _MAX_PLAIN_BITS = 58
 
 
 def _pyfhel() -> ModuleType:
+    """Its modules and their shared library each hold a copy of SEAL, with a memory pool that is freed at exit.
+
+    If a module loads the library, both take the module's pool and free it twice, which can abort the process with
+    "corrupted double-linked list". So the library is loaded first, and keeps its own.
+    """
+    if "Pyfhel" not in sys.modules and (found := importlib.util.find_spec("Pyfhel")) and found.origin:
+        for shared in Path(found.origin).parent.glob("libAfhel.so"):
+            ctypes.CDLL(str(shared))
     return library("Pyfhel", "backend: pyfhel", "make pyfhel")
 
 

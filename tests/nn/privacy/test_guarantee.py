@@ -22,7 +22,7 @@ from federatedml.secureprotol.span import Stream
 from tests.framework.arbiter.test_dropouts import STEPS, dies
 from tests.framework.client.coalition import Coalition
 from tests.framework.client.test_tampering import ATTACKS, Cheat, assert_caught
-from tests.framework.memory import SIZE, _this, federate, parties, pinned_site, private_steps, step_of
+from tests.framework.memory import SIZE, FlatModel, _this, federate, parties, pinned_site, private_steps, step_of
 from tests.nn.privacy.test_gradients import GRID, clipped_sum
 
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
@@ -125,13 +125,23 @@ def test_optimizers_that_differ_leave_one_model_and_take_turns(dtype):
     assert [set(run.after[2][index]) for index in (1, 2, 3)] == [{10}, {110}, {111}]
 
 
-def test_sums_are_still_verified():
+def test_extra_state_that_differs_stops_the_job_before_its_first_step_is_taken(monkeypatch):
+    monkeypatch.setattr(FlatModel, "digests", lambda model, kinds: {"x": bytes([_this.me])} if "extra" in kinds else {})
+    run = distributed(3, 5, lambda client: np.zeros(SIZE), check=False)
+    assert "the clients differ in x" in str(run.errors[0])
+    assert not run.records
+
+
+@pytest.mark.parametrize("verify", [True, False])
+def test_sums_are_always_verified(verify):
+    """An update's bits travel as they are. Unverified, a change that makes them NaN would show how large it is."""
     assert_caught(
         distributed(
             3,
             2,
             lambda client: np.zeros(SIZE),
             intercept=Cheat((Piece, Stream.UPDATE), ATTACKS["a flipped bit"]),
+            verify=verify,
             check=False,
         )
     )

@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn import functional
 from torch.overrides import handle_torch_function, has_torch_function
 
+from federatedml.nn.privacy._side_by_side import side_by_side
 from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, plain_loop  # noqa: F401
 
 LAYERS = {
@@ -96,3 +97,35 @@ def test_a_foreign_function_is_not_listed_by_its_name():
         return relu(batch) * model(batch).sum()
 
     assert np.linalg.norm(clipped_sum(model, rows, 4, loss) - plain_loop(model, rows, loss)) < 0.01 * GRID
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: torch.randn_like(torch.ones(1), generator=torch.default_generator),
+        lambda: torch.normal(torch.zeros(1), 1.0, out=torch.zeros(1)),
+    ],
+    ids=["generator", "out"],
+)
+def test_a_draw_that_vmap_would_make_once_for_all_rows_is_made_for_each(draw):
+    torch.manual_seed(0)
+    model = nn.Linear(1, 1, bias=False)
+    total = clipped_sum(model, torch.ones(64, 1), 64, lambda batch: model(batch) * (draw() > 0))
+    assert 16 < total[0] / GRID < 48
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda hidden: functional.max_pool1d(hidden, 2, 1, 1, 2),
+        lambda hidden: torch.max_pool1d(hidden, 2, 1, 1, 2),
+        lambda hidden: functional.conv1d(hidden, torch.ones(1, 1, 1), hidden),
+    ],
+    ids=["a window that lies in the padding", "the same by position", "a bias with further axes"],
+)
+def test_an_operation_that_reaches_past_its_row_does_not_run_side_by_side(operation):
+    model = nn.Linear(2, 1)
+    with pytest.raises(NotImplementedError, match="not known to keep rows apart"):
+        side_by_side(
+            [model.weight], lambda row: (operation(model(row)).sum(), torch.ones(())), torch.ones(4, 1, 1, 2), 4
+        )
