@@ -47,6 +47,7 @@ class Line:
         with self._in_use():
             if self._caller is None:
                 raise ConfigError("SecureAggregatorClient is for the guest and the hosts, and this is the arbiter")
+            self._channel.pair_next()  # the call's name, and its first sum
             yield self._caller
 
     @contextmanager

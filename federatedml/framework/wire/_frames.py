@@ -20,6 +20,7 @@ from federatedml.framework.wire._channel import Lane
 from federatedml.framework.wire._messages import PREAMBLE, require_preamble
 
 _HEADER = struct.Struct("<5sBBHQH")
+PAIR = max(Lane) + 1  # in place of a lane: two control messages, after the size of the first
 _SLOWEST = 16  # the most by which waits grow while nothing is acknowledged
 
 
@@ -57,9 +58,21 @@ class Frame(NamedTuple):
     def from_bytes(cls, data: bytes) -> "Frame":
         require_preamble(data, _HEADER.size)
         _, lane, is_cut, before, acknowledged, lacks = _HEADER.unpack_from(data)
-        if lane > max(Lane) or is_cut > 1:
+        if lane > PAIR or is_cut > 1:
             raise FormatError("a frame is damaged")
         return cls(lane, bool(is_cut), memoryview(data)[_HEADER.size :], before, acknowledged, lacks)
+
+
+def paired(first: Buffer, second: Buffer) -> bytes:
+    return b"".join([len(first).to_bytes(8, "little"), first, second])
+
+
+def messages_in(lane: int, data: Buffer) -> list[tuple[Lane, Buffer]]:
+    if lane != PAIR:
+        return [(Lane(lane), data)]
+    if len(data) < (end := 8 + int.from_bytes(data[:8], "little")):
+        raise FormatError("a frame is damaged")
+    return [(Lane.CONTROL, data[8:end]), (Lane.CONTROL, data[end:])]
 
 
 def tags_of(number: int, before: int) -> list[str]:

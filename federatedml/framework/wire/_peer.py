@@ -18,7 +18,7 @@ from functools import partial
 from federatedml.buffers import Buffer
 from federatedml.errors import FlasheError, FormatError
 from federatedml.framework.wire._channel import Engine, FaultError, Lane
-from federatedml.framework.wire._frames import Batch, Frame, Pace, Window, tags_of
+from federatedml.framework.wire._frames import Batch, Frame, Pace, Window, messages_in, tags_of
 from federatedml.framework.wire._messages import MAX_MESSAGE_BYTES, as_numbers, numbers_in
 from federatedml.framework.wire._spool import Allowance, Spool
 from federatedml.secureprotol.span import MAX_CLIENTS
@@ -64,7 +64,7 @@ class Peer:
         self.puller = threading.Thread(target=self._reporting, args=[self._keep_pulling], daemon=True)
         self.puller.start()
 
-    def send(self, lane: Lane, data: Buffer) -> None:
+    def send(self, lane: int, data: Buffer) -> None:
         if not self.is_owed:
             self.progress_at = time.monotonic()
         self._outbox.append(Frame(lane, data=memoryview(data)))
@@ -261,8 +261,9 @@ class Peer:
             if sum(map(len, message)) > MAX_MESSAGE_BYTES:
                 raise FormatError(f"its message is over the limit of {MAX_MESSAGE_BYTES} bytes")
             if not frame.is_cut:
-                self.inboxes[Lane(frame.lane)].append(b"".join(message) if len(message) > 1 else message[0])
-                self._asked.discard(Lane(frame.lane))
+                for lane, data in messages_in(frame.lane, b"".join(message) if len(message) > 1 else message[0]):
+                    self.inboxes[lane].append(data)
+                    self._asked.discard(lane)
                 self._is_listening = False
                 message.clear()
             self._bytes_owed += len(frame.data)

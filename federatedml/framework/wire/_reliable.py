@@ -9,7 +9,7 @@ from federatedml.buffers import Buffer
 from federatedml.errors import PeerError
 from federatedml.framework.job import ARBITER, Parties
 from federatedml.framework.wire._channel import Engine, Lane
-from federatedml.framework.wire._frames import Pace
+from federatedml.framework.wire._frames import PAIR, Pace, paired
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing
 from federatedml.framework.wire._watch import Watch
@@ -41,6 +41,8 @@ class ReliableChannel:
             _open(engine, number, parties.name(number), timeout)
         lock, allowance = threading.Lock(), Allowance()
         self._outgoing = Outgoing()
+        self._holds_next = False
+        self._held: tuple[int, Buffer] | None = None
         self._changed = threading.Condition(lock)
         self._peers = {
             number: Peer(engine, number, parties.name(number), self._pace, allowance, lock, self._changed, beat)
@@ -48,15 +50,28 @@ class ReliableChannel:
         }
         self._watch = Watch(self._peers, parties, self._pace, self._changed) if beats_every else None
 
+    def pair_next(self) -> None:
+        """Have the next two control messages share a frame, if nothing is waited for between them.
+
+        An engine takes about as long for a small frame as for a large one.
+        """
+        self._holds_next = True
+
     def send(self, peer: int, lane: Lane, data: Buffer) -> None:
-        kept = self._outgoing.keep(data)
-        with self._changed:
-            self._peers[peer].send(lane, kept)
+        if self._holds_next and lane is Lane.CONTROL:
+            self._holds_next, self._held = False, (peer, data)
+        elif self._held and (peer, lane) == (self._held[0], Lane.CONTROL):
+            self._queue(peer, PAIR, paired(self._held[1], data))
+            self._held = None
+        else:
+            self._release()
+            self._queue(peer, lane, data)
 
     def receive(self, peers: Collection[int], lane: Lane, timeout: float) -> tuple[int, Buffer] | None:
         def ready() -> list[int]:
             return [number for number in peers if self._peers[number].inboxes[lane] or self._peers[number].failure]
 
+        self._release()
         with self._changed:
             for number in peers:
                 self._peers[number].ask(lane)
@@ -68,6 +83,7 @@ class ReliableChannel:
             return numbers[0], peer.inboxes[lane].popleft()
 
     def flush(self, patience: float) -> None:
+        self._release()
         earliest = time.monotonic() + patience
         with self._changed:
             while owed := [max(earliest, peer.stalls_at(patience)) for peer in self._peers.values() if peer.is_owed]:
@@ -77,6 +93,7 @@ class ReliableChannel:
 
     def hand_over(self, timeout: float) -> None:
         """Wait until every message would outlive this process. On most engines that takes no round trip."""
+        self._release()
         if self._engine.returns_at_once:
             self.flush(timeout)
         with self._changed:
@@ -105,6 +122,16 @@ class ReliableChannel:
         self._engine.close()
         for peer in self._peers.values() if self._engine.is_local else ():
             peer.puller.join(max(0, deadline - time.monotonic()))  # or it could be inside LMDB as Python exits
+
+    def _release(self) -> None:
+        held, self._held, self._holds_next = self._held, None, False
+        if held:
+            self._queue(held[0], Lane.CONTROL, held[1])
+
+    def _queue(self, peer: int, lane: int, data: Buffer) -> None:
+        kept = self._outgoing.keep(data)
+        with self._changed:
+            self._peers[peer].send(lane, kept)
 
 
 def _open(engine: Engine, peer: int, name: str, timeout: float) -> None:

@@ -13,7 +13,7 @@ import pytest
 from federatedml import FlasheError
 from federatedml.framework.job import ARBITER
 from federatedml.framework.wire import Bye, FaultError, Lane, Link, ReliableChannel, _link, _reliable
-from federatedml.framework.wire._frames import Frame, Pace, Window
+from federatedml.framework.wire._frames import PAIR, Frame, Pace, Window, messages_in
 from federatedml.framework.wire._peer import Peer
 from federatedml.framework.wire._spool import Allowance, Outgoing, Spool, Turns
 from tests.framework.memory import federate, parties
@@ -60,6 +60,23 @@ def test_the_engine_really_races_on_first_use():
         engine.push(0, "0", b"frame")
     engine.push(0, "1", b"frame")
     assert not engine.cloud.frames
+
+
+def test_a_message_that_waits_to_share_a_frame_is_never_lost_or_overtaken(pair):
+    _, arbiter, client = pair
+    for second, lane in [(b"small", Lane.CONTROL), (os.urandom(50_000), Lane.CONTROL), (b"piece", Lane.BULK)]:
+        client.pair_next()
+        client.send(ARBITER, Lane.CONTROL, b"first")
+        client.send(ARBITER, lane, second)
+        assert arbiter.receive([0], Lane.CONTROL, 60)[1] == b"first"
+        assert arbiter.receive([0], lane, 60)[1] == second
+    for wait in (lambda: client.receive([ARBITER], Lane.BULK, 0), lambda: client.flush(9), lambda: client.hand_over(9)):
+        client.pair_next()
+        client.send(ARBITER, Lane.CONTROL, b"alone")
+        wait()
+        assert arbiter.receive([0], Lane.CONTROL, 60)[1] == b"alone"
+    with pytest.raises(FlasheError, match="damaged"):
+        messages_in(PAIR, bytes([9, 0, 0, 0, 0, 0, 0, 0, 1]))
 
 
 def test_messages_of_any_size_keep_their_order_in_each_lane(pair):

@@ -126,7 +126,9 @@ def test_optimizers_that_differ_leave_one_model_and_take_turns(dtype):
 
 
 def test_extra_state_that_differs_stops_the_job_before_its_first_step_is_taken(monkeypatch):
-    monkeypatch.setattr(FlatModel, "digests", lambda model, kinds: {"x": bytes([_this.me])} if "extra" in kinds else {})
+    monkeypatch.setattr(
+        FlatModel, "digests", lambda model, kinds, *names: {"x": bytes([_this.me])} if "extra" in kinds else {}
+    )
     run = distributed(3, 5, lambda client: np.zeros(SIZE), check=False)
     assert "the clients differ in x" in str(run.errors[0])
     assert not run.records
