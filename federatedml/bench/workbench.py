@@ -61,8 +61,7 @@ class Workbench:
                     me.scheme.precompute(span, senders, 2**62)
 
         with watch("encrypt"):
-            for _ in range(2):  # for the ranges, and to check that their sum has room for the values
-                largest = self._coding.layout.largest_magnitudes(self._update)
+            largest = self._coding.layout.largest_magnitudes(self._update)
         with watch("encrypt"), watch("side"):
             statistics = np.append(largest * weight, 1)  # and the sample count
             ranges_upload = self._seal(mine := self._cipher(me), Stream.RANGES, statistics)

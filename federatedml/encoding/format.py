@@ -78,12 +78,20 @@ class Update:
     step: Step | None = None
     read: Callable[[], None] = lambda: None  # the values again, from the model
     _largest: Array | None = None
+    _is_final: bool = False
 
-    def measure(self) -> Array:
-        """Each segment's largest magnitude, before anything was held back. It refuses an update that has diverged."""
+    def measure(self, is_final: bool = False) -> Array:
+        """Each segment's largest magnitude, before anything was held back. It refuses an update that has diverged.
+
+        A caller that will send the values just as they are says that they are final, which saves measuring again.
+        """
         if self._largest is None:
-            self._largest = self.layout.largest_magnitudes(self.values)
+            self._largest, self._is_final = self.layout.largest_magnitudes(self.values), is_final
         return self._largest
+
+    def measure_now(self) -> Array:
+        """The same, after whatever the formats have done to the values."""
+        return self.measure() if self._is_final else self.layout.largest_magnitudes(self.values)
 
 
 class Sums(Protocol):

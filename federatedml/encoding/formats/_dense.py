@@ -12,7 +12,8 @@ class Dense(Format):
 
     def average(self, update: Update, kept: FormatState, sums: Sums) -> FormatState:
         if update.ranges is None:
-            ranges = sums.agree({"ranges": update.measure() * sums.weight}, update.selection.positions)["ranges"]
+            own = update.measure(is_final=True) * sums.weight
+            ranges = sums.agree({"ranges": own}, update.selection.positions)["ranges"]
         else:
             sums.agree({}, update.selection.positions)
             ranges = update.ranges * sums.share

@@ -80,7 +80,7 @@ class _Summands:
         )
         layout = _layout_of(self.tensors)
         self.update = Update(layout, _joined(self._quantized, layout.dtype))
-        if layout.size and self.update.measure().max() * self._weight >= LARGEST:
+        if layout.size and self.update.measure(is_final=True).max() * self._weight >= LARGEST:
             raise TrainingDataError(f"with bits, a value times its weight must be below {LARGEST:.0e}: leave bits out")
         self._integers = {} if self._is_mean else {index: arrays[index] for index in arrays if index not in floats}
         rest = [index for index in arrays if index not in self._quantized and index not in self._integers]

@@ -45,7 +45,7 @@ def quantizer(door: Door, update: Update, ranges: Array, weight: float, key: byt
 
     So whatever the format has made of the values and the ranges, they are compared as they now are.
     """
-    own = update.layout.largest_magnitudes(update.values) * weight
+    own = update.measure_now() * weight
     if door.client in door.participants and not (own * (1 - 2**-21) <= ranges).all():
         raise IntegrityError("the sum of the ranges is less than this client's own")
     return door.plan.coding.codec(update.layout, ranges, weight, key)
