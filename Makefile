@@ -4,22 +4,26 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SCHEME ?= flashe
 WITH_SEAL := tests/secureprotol tests/framework tests/release
 ON_DEVICE := tests/sites/test_accelerators.py
-ON_FLOW := tests/deploy/test_sites.py tests/deploy/test_flow.py
+ON_FLOW := tests/deploy/test_sites.py tests/deploy/test_flow.py tests/manual/test_tutorial.py
+TOOLS := .tools/bin
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
 
-.PHONY: demo flow-demo sites-demo test test-extras extras-on-flow extras-off-flow lint sanitize pyfhel fates-pins bench fuzz $(FUZZ_TARGETS)
+.PHONY: demo flow-demo sites-demo install test test-extras extras-on-flow extras-off-flow lint lint-workflow sanitize pyfhel
+.PHONY: fates-pins reference docs dist bench fuzz $(FUZZ_TARGETS)
 
 demo: $(READY)
 	$(BIN)/flashe simulate
 
 flow-demo: $(READY)
-	$(BIN)/python examples/flow_demo.py --scheme $(SCHEME)
+	$(BIN)/python examples/flow_demo.py --scheme $(SCHEME) $(DEMO_FLAGS)
 
 # It installs Debian packages if they are missing, and then needs root or sudo.
 sites-demo: $(READY)
 	scripts/apt.sh rabbitmq-server nginx-light
-	$(BIN)/python examples/sites_demo.py
+	$(BIN)/python examples/sites_demo.py $(DEMO_FLAGS)
+
+install: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -m "not extras" --numprocesses 2 --dist loadfile
@@ -35,7 +39,7 @@ extras-on-flow:
 
 # The link's thousands of threads, and two libraries' copies of SEAL, each get a process of their own.
 # So does the stand-in device, since torch counts its devices at a process's first backward pass.
-extras-off-flow: pyfhel sanitize .venv/bitsandbytes
+extras-off-flow: pyfhel sanitize dist .venv/bitsandbytes
 	$(BIN)/pytest -q -m extras tests/framework/wire
 	$(BIN)/pytest -q -m extras $(WITH_SEAL) --ignore tests/framework/wire
 	$(BIN)/pytest -q -m extras $(ON_DEVICE)
@@ -46,6 +50,25 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# It needs micromamba.
+lint-workflow: .actionlint/bin/actionlint
+	$< .github/workflows/ci.yml
+
+reference: $(READY)
+	$(BIN)/python scripts/reference.py
+
+docs: .tools/installed
+	$(TOOLS)/mkdocs build
+	@echo "The manual is in build/site. To read it: $(TOOLS)/mkdocs serve"
+
+# The wheel is built from the sdist. auditwheel refuses one that lacks the C kernel, and labels it for older Linuxes.
+dist: .tools/installed
+	rm -rf dist build/dist
+	$(TOOLS)/python -m build --quiet --outdir build/dist
+	PATH="$(CURDIR)/$(TOOLS):$$PATH" auditwheel repair --wheel-dir dist build/dist/*.whl
+	cp build/dist/*.tar.gz dist
+	$(TOOLS)/twine check --strict dist/*
 
 sanitize: $(READY)
 	scripts/sanitize.sh $(BIN)/python
@@ -80,6 +103,15 @@ $(READY): pyproject.toml setup.py constraints.txt $(wildcard federatedml/kernel/
 .venv/atheris: $(READY)
 	$(PIP) atheris
 	touch $@
+
+# Apart from .venv, so that their pins cannot clash with FATE's.
+.tools/installed:
+	scripts/venv.sh .tools
+	$(TOOLS)/pip install --quiet 'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' build auditwheel patchelf twine
+	touch $@
+
+.actionlint/bin/actionlint:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.actionlint" -c conda-forge actionlint
 
 .peers/installed:
 	scripts/venv.sh .peers

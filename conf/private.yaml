@@ -1,5 +1,5 @@
 # conf/train.yaml, with differential privacy for each row.
-# If every site pins the others' keys, the noise is distributed among them: see docs/privacy.md.
+# If every site pins the others' keys, the noise is distributed among them: see docs/private-training.md.
 #   flashe check conf/private.yaml --rows 150
 schema_version: 2.2.0
 dag:

@@ -11,7 +11,7 @@ from federatedml.errors import (
     PeerError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConfigError",

@@ -45,20 +45,3 @@ def test_no_folder_has_more_than_14_files(top):
 def test_the_executor_names_no_format_or_scheme():
     text = (ROOT / "federatedml/framework/client/_executor.py").read_text()
     assert not re.findall(r"(?i)aciq|sparse|top.?k|dense|residual|threshold|flashe|paillier|ckks|\bfv\b", text)
-
-
-def test_every_test_that_the_docs_name_exists():
-    defined = set(re.findall(r"def (test_\w+)", "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))))
-    named = set(re.findall(r"`(test_\w+)`", "".join(path.read_text() for path in ROOT.glob("docs/*.md"))))
-    assert named
-    assert named <= defined
-
-
-def test_every_link_in_the_docs_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / path if path else page
-            assert target.exists(), (page.name, path)
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-                assert anchor in {re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings}, page.name

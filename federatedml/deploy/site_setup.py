@@ -19,7 +19,7 @@ from federatedml.secureprotol.identity import Card, Identity
 
 _KEY_FILE = "site.key"
 _NEW_FILE = """\
-# This site's own rules, which no job can change. docs/configuration.md in fate-flashe explains each.
+# This site's own rules, which no job can change. docs/site-file.md in fate-flashe explains each.
 # min_clients: 3   # refuse a job in which a round could have fewer sites
 # colluders: 1     # refuse a job that is not safe against the arbiter together with so many sites
 require_encryption: true

@@ -1,4 +1,7 @@
-"""Randomness that only one client knows, and that the same training gives again. docs/security.md has its limits."""
+"""Randomness that only one client knows, and that the same training gives again.
+
+docs/security-argument.md has its limits.
+"""
 
 import hashlib
 import secrets

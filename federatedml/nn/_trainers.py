@@ -9,11 +9,49 @@ from federatedml.nn.training import Linked, SecureTraining
 
 
 class SecureFedAVGClient(SecureTraining, FedAVGClient):  # type: ignore[misc]
-    """`FedAVGClient` with the same arguments. Give it `SecureFedArguments` as `fed_args`."""
+    """A client's trainer for federated averaging under encryption. It stands in for FATE's `FedAVGClient`.
+
+    It takes all of that class's arguments. These are the ones that most programs give.
+
+    Args:
+        ctx: FATE's context.
+        model: A torch module. All clients start from the weights of one of them, who is picked at random.
+        training_args: FATE's `TrainingArguments`.
+        fed_args: A `SecureFedArguments`.
+        train_set: This site's rows. Their number is the site's weight in the average.
+        val_set: This site's validation rows, if it has any.
+        loss_fn: The loss.
+        optimizer: The optimizer.
+
+    Raises:
+        ConfigError: The settings are wrong, or this site's file refuses them.
+        DataError: Training diverged, or the site has no rows.
+        IntegrityError: A sum was altered on its way. The model is then the last good one.
+        PeerError: Another party failed, or was silent past its deadline.
+
+    Example:
+        arguments = TrainingArguments(num_train_epochs=5), SecureFedArguments()
+        SecureFedAVGClient(ctx, model, *arguments, train_set=rows, loss_fn=loss, optimizer=optimizer).train()
+    """
 
 
 class SecureFedAVGServer(Linked, FedAVGServer):  # type: ignore[misc]
-    """`FedAVGServer` for our aggregators. It takes the job's settings from the clients."""
+    """The arbiter's side of federated averaging under encryption. It stands in for FATE's `FedAVGServer`.
+
+    It takes the job's settings from the clients, and never sees a weight or a loss.
+
+    Args:
+        ctx: FATE's context.
+        local_mode: If true, the clients train alone, and `train` returns at once.
+
+    Raises:
+        ConfigError: The clients disagree on their settings or their model.
+        PeerError: A client that is needed failed, or was silent past its deadline.
+
+    Example:
+        if ctx.is_on_arbiter:
+            SecureFedAVGServer(ctx).train()
+    """
 
     _first_wait = Settings.setup_timeout
 
@@ -21,6 +59,7 @@ class SecureFedAVGServer(Linked, FedAVGServer):  # type: ignore[misc]
         return AggregatorServer(self._run_ctx, self._link)
 
     def train(self) -> None:
+        """Adds the clients' ciphertexts in every round, until they have finished."""
         if self.local_mode:
             return
         with self._linked(self._first_wait):

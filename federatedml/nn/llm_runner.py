@@ -24,7 +24,22 @@ class _Client(SecureTraining, Seq2SeqFedAVGClient):  # type: ignore[misc]
 
 
 class SecureSeq2SeqRunner(Securing, Seq2SeqRunner):  # type: ignore[misc]
-    """Takes `Seq2SeqRunner`'s conf, and in `fed_args_conf` our aggregators and their `aggregator_args`."""
+    """The runner that a FATE-LLM task names in order to train under encryption. Flow makes it and calls it.
+
+    Args:
+        runner_conf: The task's `runner_conf`, as FATE's `Seq2SeqRunner` takes it. Its `fed_args_conf` holds the
+            arguments of `SecureFedArguments`.
+
+    Raises:
+        ConfigError: FATE-LLM is not installed, a setting is wrong, or this site's file refuses the job.
+
+    Example:
+        runner_module: federatedml.nn.llm_runner
+        runner_class: SecureSeq2SeqRunner
+        source: workspace
+        runner_conf:
+          fed_args_conf: {aggregator: flashe}
+    """
 
     _stock_class, _arguments_class, _client_class = Seq2SeqRunner, Seq2SeqTrainingArguments, _Client
 

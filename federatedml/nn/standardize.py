@@ -14,10 +14,24 @@ from federatedml.secureprotol.prf import keystream
 
 
 class Standardize(torch.nn.Module):
-    """Takes each feature's mean off, divides by its deviation, and puts the mean in place of NaN.
+    """A first layer that scales features alike at all sites.
 
-    A secure trainer fits it before round 1, by encrypted sums, and it is saved with the model. Give `mean` and
-    `deviation` to use known values instead. Its arithmetic is float64, and its output has the model's type.
+    It subtracts each feature's mean, divides by its deviation, and puts the mean in place of NaN. A secure trainer
+    fits it before round 1, by encrypted sums, and it is saved with the model. Its arithmetic is float64, and its
+    output has the model's type.
+
+    Args:
+        features: How many features a row has.
+        mean: Each feature's mean, if that is known. The layer is then not fitted.
+        deviation: Each feature's standard deviation. Give both or neither.
+
+    Raises:
+        ConfigError: The arguments or the rows do not fit, or the layer is run before it has been fitted.
+
+    Example:
+        >>> layer = Standardize(2, mean=[10, 0], deviation=[2, 1])
+        >>> layer(torch.tensor([[14.0, float("nan")]]))
+        tensor([[2., 0.]])
     """
 
     mean: torch.Tensor

@@ -1,4 +1,4 @@
-"""Masks that a holder of the shared key cannot take off. docs/security.md says who knows each seed."""
+"""Masks that a holder of the shared key cannot take off. docs/security-argument.md says who knows each seed."""
 
 from collections.abc import Sequence
 

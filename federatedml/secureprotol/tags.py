@@ -1,4 +1,4 @@
-"""Linear tags, with which clients check a sum. docs/security.md has the argument.
+"""Linear tags, with which clients check a sum. docs/security-argument.md has the argument.
 
 A tag is a secret linear function of the plaintext plus a one-time pad, modulo a prime. Tags add
 as ciphertexts do. The function is taken over the integers, not modulo 2**bits, where a shift by

@@ -6,7 +6,12 @@ VOCABULARY = 83
 
 
 class CNN(nn.Sequential):
-    """For 28x28 grey images of up to 62 classes: 1,206,590 parameters."""
+    """The paper's network for 28x28 grey images of up to 62 classes. It has 1,206,590 parameters.
+
+    Example:
+        >>> CNN()(torch.zeros(5, 1, 28, 28)).shape
+        torch.Size([5, 62])
+    """
 
     def __init__(self) -> None:
         features = [nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 64, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Dropout(0.25)]
@@ -15,7 +20,14 @@ class CNN(nn.Sequential):
 
 
 class GRU(nn.Module):
-    """Predicts each next character: 655,187 parameters. Classes are on axis 1, as the loss expects."""
+    """The paper's network that predicts each next character. It has 655,187 parameters.
+
+    Its output has the classes on axis 1, as torch's cross-entropy expects.
+
+    Example:
+        >>> GRU()(torch.zeros(5, 80, dtype=torch.long)).shape
+        torch.Size([5, 83, 80])
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -29,7 +41,12 @@ class GRU(nn.Module):
 
 
 class ResNet20(nn.Sequential):
-    """For 32x32 colour images of 10 classes: 272,474 parameters."""
+    """The paper's network for 32x32 colour images of 10 classes. It has 272,474 parameters.
+
+    Example:
+        >>> ResNet20()(torch.zeros(5, 3, 32, 32)).shape
+        torch.Size([5, 10])
+    """
 
     def __init__(self) -> None:
         widths = [16] * 4 + [32] * 3 + [64] * 3

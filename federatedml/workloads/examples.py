@@ -72,9 +72,19 @@ def example(name: str, folder: Path | None, split: Split) -> Workload:
 
 
 class ExampleDataset(RowsDataset):
-    """For a job's `dataset_conf`: the training rows of `mlp`, `cnn`, `resnet20` or `gru`, from a path bound in Flow.
+    """The training rows of one of the examples, for a job's `dataset_conf`. It reads them from a path bound in Flow.
 
-    `text` reads any file as rows of 64 bytes, for a language model that works out its own loss.
+    Args:
+        example: `"mlp"`, `"cnn"`, `"resnet20"` or `"gru"`. Or `"text"`, which reads any file as rows of 64 bytes, for
+            a language model that works out its own loss.
+        samples: The most rows to take.
+
+    Raises:
+        ConfigError: There is no such example.
+        DataError: The files cannot be read.
+
+    Example:
+        dataset_conf: {module_name: federatedml.workloads, item_name: ExampleDataset, kwargs: {example: cnn}}
     """
 
     def __init__(self, example: str, samples: int | None = None) -> None:
@@ -82,6 +92,7 @@ class ExampleDataset(RowsDataset):
         self._example, self._samples = choice("example", example, [*_PAPER_MODELS, "mlp", "text"]), samples
 
     def load(self, path: str) -> None:
+        """Reads the rows from that file or folder."""
         if self._example == "gru":
             rows = _joined(read_shakespeare(Path(path)))
         elif self._example == "text":

@@ -72,7 +72,26 @@ def tabular(files: Files, job_conf: Conf | None = None, is_private: bool = False
 
 
 class CsvDataset(RowsDataset):
-    """For a job's `dataset_conf`: a site's CSV file, read as the simulator read it. That writes these arguments."""
+    """A site's CSV file, for a job's `dataset_conf`. The simulator writes these arguments into its `job.yaml`.
+
+    Args:
+        label: The name of the label's column.
+        task: `"binary"`, `"multi"` or `"regression"`.
+        encoding: The file's code page, if it is not Unicode.
+        fills_gaps: Whether empty cells are allowed, which takes a model that begins with `Standardize`.
+        recipe: The model's `columns` in order. Also, where they apply, the `one_hot` categories of each text column,
+            the label's `classes`, and a regression's `label_mean` and `label_scale`.
+
+    Raises:
+        ConfigError: `columns` is missing.
+        DataError: The file lacks a column, or a cell cannot be read.
+
+    Example:
+        >>> rows = CsvDataset("y", "binary", None, False, columns=["x0", "x1"], classes=[0, 1])
+        >>> rows.load("examples/data/guest.csv")
+        >>> len(rows)
+        190
+    """
 
     def __init__(self, label: str, task: str, encoding: str | None, fills_gaps: bool, **recipe: Any) -> None:
         super().__init__()
@@ -82,7 +101,7 @@ class CsvDataset(RowsDataset):
         )
 
     def load(self, source: Any) -> None:
-        """From a path that is bound in Flow, or from a table that was uploaded."""
+        """Reads the rows from a path that is bound in Flow, or from a table that was uploaded."""
         recipe = self._recipe
         with table_of(source) as path:
             table = read_table(path, recipe.label, recipe.encoding)

@@ -102,7 +102,7 @@ def flow(tmp_path_factory):
     local = LocalFlow(home)
     try:
         demo = subprocess.check_output(
-            [sys.executable, ROOT / "examples/flow_demo.py", "--home", home], text=True, timeout=1000
+            ["make", "flow-demo", f"DEMO_FLAGS=--home {home}"], cwd=ROOT, text=True, timeout=1000
         )
         assert local.port() is None
         local.up()

@@ -40,10 +40,9 @@ def running_in(home):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """What `make sites-demo` runs."""
     home = tmp_path_factory.mktemp("sites")
-    command = [sys.executable, ROOT / "examples/sites_demo.py", "--home", home]
-    return home, subprocess.check_output(command, text=True, timeout=1000)
+    command = ["make", "sites-demo", f"DEMO_FLAGS=--home {home}"]
+    return home, subprocess.check_output(command, cwd=ROOT, text=True, timeout=1000)
 
 
 def test_the_demo_prints_the_result_and_stops_everything(demo):

@@ -1,4 +1,4 @@
-"""Whom a client shares pairwise masks with. docs/security.md says why a few neighbours are enough."""
+"""Whom a client shares pairwise masks with. docs/security-argument.md says why a few neighbours are enough."""
 
 from collections.abc import Sequence
 

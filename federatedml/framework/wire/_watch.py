@@ -52,7 +52,7 @@ class Watch:
         for number in sorted(missing - self._missing):
             logger.warning(
                 "%s has shown no sign of life for %g s: it is not just training, but its process has died, or its "
-                "machine or link is down. If that lasts, see 'Going on after a crash' in docs/deployment.md",
+                "machine or link is down. If that lasts, see 'Going on after a crash' in docs/failures.md",
                 self._parties.name(number), self._pace.missing_after,
             )  # fmt: skip
         for number in sorted(self._missing - missing):

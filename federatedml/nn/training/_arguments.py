@@ -15,9 +15,21 @@ from federatedml.nn.validation import metric_names
 
 @dataclass
 class SecureFedArguments(FedAVGArguments):  # type: ignore[misc]
-    """`aggregator` takes flashe, paillier, fv, ckks, plain or one of FATE's own names.
+    """Says when a round takes place, and how its sum is protected. It stands in for FATE's `FedAVGArguments`.
 
-    `metrics` are the user's own, by name, which validation pools over all sites. docs/training.md shows one.
+    Args:
+        aggregate_strategy: Whether rounds are counted in `"epoch"` or in `"steps"`.
+        aggregate_freq: How many of those come before each round.
+        aggregator: `"flashe"`, `"paillier"`, `"fv"`, `"ckks"`, `"plain"`, or one of FATE's own names.
+        aggregator_args: The settings that the manual's page on configuration lists.
+        metrics: Your own validation metrics, by name, which are pooled over all sites.
+
+    Raises:
+        ConfigError: A setting is unknown or out of range.
+
+    Example:
+        >>> SecureFedArguments(aggregator_args={"min_clients": 3}).aggregator
+        'flashe'
     """
 
     aggregator: str = "flashe"

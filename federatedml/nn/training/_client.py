@@ -44,6 +44,12 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
     _ranks = Ranks()
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        """Trains with the other clients until the last round. All then hold the same model.
+
+        Args:
+            resume_from_checkpoint: A checkpoint's folder, or `True` for the latest round in `output_dir` that all
+                sites hold.
+        """
         self._saver.receipt = None
         if resume_from_checkpoint is None and self.args.checkpoint_idx is not None:
             # FATE finds this checkpoint's folder, but never hands it to the training loop.
@@ -91,13 +97,14 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
         return aggregator
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        """It leaves no trace in training: not in the random numbers, nor in observers, which learn as they evaluate."""
+        """Scores this site's rows as transformers does. That changes neither random numbers nor buffers in training."""
         if self._run_plan is None or self.aggregator is None:
             return super().evaluate(*args, **kwargs)
         with generators.keeping(self.args.device), self.aggregator.model.keeping_buffers():
             return super().evaluate(*args, **kwargs)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        """Saves the model as transformers does, with its receipt and its record of privacy beside it."""
         super().save_model(output_dir, _internal_call)
         if self._ranks.is_first and self.args.should_save:
             folder = Path(output_dir or self.args.output_dir)

@@ -19,7 +19,20 @@ PIECE_BYTES = 2**20 - 4096  # with its headers, a piece is one message on every 
 
 
 class PrivacyKey:
-    """A secret key that does not show itself. `bytes(key)` exports it, and `PrivacyKey(data)` reads that."""
+    """A secret key that does not show itself when it is printed or logged. `bytes(key)` exports it.
+
+    Args:
+        data: What `bytes(key)` returned.
+
+    Raises:
+        FormatError: The bytes are not a privacy key.
+
+    Example:
+        >>> cipher = FlasheEncrypt()
+        >>> cipher.generate_key()
+        >>> PrivacyKey(bytes(cipher.get_privacy_key()))
+        <PrivacyKey>
+    """
 
     __slots__ = ("_data",)
 

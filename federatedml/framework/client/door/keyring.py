@@ -1,4 +1,4 @@
-"""A client's secrets for one run, and the cipher that they give each sum. docs/security.md has the argument.
+"""A client's secrets for one run, and the cipher that they give each sum. docs/security-argument.md has the argument.
 
 Only the door uses this on a job's keys. The benchmarks use it on keys of their own.
 """
