@@ -51,7 +51,8 @@ def api_page() -> str:
 def commands_page() -> str:
     blocks = ["# Command reference", _WRITTEN_BY.format("commands' help")]
     blocks.append("The command is `.venv/bin/flashe` in a clone. Its exit status is 0 only if it has succeeded.")
-    return "\n\n".join([*blocks, *_helps(click.Context(main, info_name="flashe", terminal_width=100))]) + "\n"
+    context = click.Context(main, info_name="flashe", terminal_width=100, **main.context_settings)
+    return "\n\n".join([*blocks, *_helps(context)]) + "\n"
 
 
 def pages() -> dict[Path, str]:

@@ -31,6 +31,7 @@ Step = Callable[[], None]
 
 _OPACUS_MODES = ("ghost", "hooks", "ew")
 _STEPS = 4  # in an epoch
+_LONG_STEP, _LONG_REPEATS = 1.0, 5  # a model whose step takes more seconds is timed only so often
 _FAR_SLOWER = 3  # a mode that takes so many times the fastest's first step is not timed further
 
 
@@ -103,6 +104,8 @@ def time_private_step(case: Case, repeats: int) -> dict[str, Any]:
             step()
         peaks = {name: weights + _extra_memory(step) for name, step in steps.items()}
         steps |= _opacus_modes(case)
+        if _seconds(steps["ordinary"]) > _LONG_STEP:
+            repeats = min(repeats, _LONG_REPEATS)
         times = [{name: _seconds(step) for name, step in steps.items()} for _ in range(repeats)]
     torch.set_num_threads(threads)
     return {"seconds": {name: spread([one[name] for one in times]) for name in steps}, "peak_bytes": peaks}

@@ -20,7 +20,7 @@ _SECTIONS = ("schemes", "federation", "sums", "memory", "scaling", "link", "roun
 )
 @click.option("--parameters", type=click.IntRange(min=1024), default=1_206_590, show_default=True)
 @click.option("--clients", type=click.IntRange(2, 100), default=10, show_default=True)
-@click.option("--repeats", type=click.IntRange(min=3), default=31, show_default=True, help="Slow schemes take fewer.")
+@click.option("--repeats", type=click.IntRange(min=3), default=31, show_default=True, help="Slow parts take fewer.")
 @click.option("--flower-python", type=_PATH, help="A Python that has Flower, whose pins clash with FATE's.")
 @click.option("--json", "json_path", type=_PATH, help="Also write the results here.")
 def bench(only: tuple[str, ...], json_path: Path | None, **options: Any) -> None:
