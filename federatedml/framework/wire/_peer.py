@@ -123,6 +123,7 @@ class Peer:
             failure = error
         except Exception as error:
             failure = FlasheError(f"this end of the link with {self._name} failed: {error!r}")
+            failure.__cause__ = error  # by which its text is kept from other parties
         with self._changed:
             self.failure = failure
             self._changed.notify_all()

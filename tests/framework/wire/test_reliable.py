@@ -177,8 +177,9 @@ def test_a_failure_of_our_own_is_raised_and_not_put_down_to_the_peer(pair, monke
     _, _, client = pair
     monkeypatch.setattr(Peer, "_frames", lambda peer: 1 / 0)
     client.send(ARBITER, Lane.CONTROL, b"message")
-    with pytest.raises(FlasheError, match="this end of the link with arbiter 1 failed: ZeroDivisionError"):
+    with pytest.raises(FlasheError, match="this end of the link with arbiter 1 failed: ZeroDivisionError") as raised:
         client.receive([ARBITER], Lane.CONTROL, 5)
+    assert "division by zero" not in _link._for_peers(raised.value)
 
 
 def test_a_message_for_many_peers_is_held_once_and_a_backlog_goes_to_disk():
