@@ -13,6 +13,7 @@ from torch.utils.data import default_collate
 from transformers.trainer_utils import RemoveColumnsCollator
 
 _PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
+_ZEROED = {torch.empty: torch.zeros, torch.empty_like: torch.zeros_like, Tensor.new_empty: Tensor.new_zeros}
 
 
 class _Collated(NamedTuple):
@@ -52,7 +53,7 @@ class Rows:
 
     def loss_of(self, batch: Any) -> tuple[Tensor, Tensor]:
         """With the batch's class weight, as a share of the largest."""
-        with _ClassWeights() as seen:
+        with _Watching() as seen:
             loss = self._loss(batch).sum()
         return loss, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
 
@@ -72,7 +73,7 @@ def _stacked(tensors: list[Tensor]) -> Tensor:
 
 def _shape_of(row: Any) -> Hashable:
     if isinstance(row, Tensor | np.ndarray):
-        return type(row).__name__, row.shape, row.dtype
+        return type(row).__name__, row.shape, row.dtype, getattr(row, "requires_grad", False)
     if isinstance(row, list | tuple):
         return type(row) is _Collated, *map(_shape_of, row)
     if isinstance(row, Mapping):
@@ -93,8 +94,12 @@ def _each_tensor(join: Callable[[list[Tensor]], Tensor], batches: list[Any]) -> 
     return join(batches)
 
 
-class _ClassWeights(TorchFunctionMode):
-    """Finds a weighted mean of cross-entropies, wherever it is called. Over one row its weight cancels."""
+class _Watching(TorchFunctionMode):
+    """Sees a row's calls of torch's, whether the row runs alone or not.
+
+    It finds a weighted mean of cross-entropies, whose weight cancels over one row. And it keeps the row from unset
+    memory, which may hold what an earlier row left there.
+    """
 
     weight: Tensor | None = None
 
@@ -105,7 +110,10 @@ class _ClassWeights(TorchFunctionMode):
             weights, counts = kwargs["weight"], labels != kwargs["ignore_index"]
             total = (weights[labels.where(counts, 0)] * counts).sum()
             self.weight = total / counts.sum().clamp(min=1) / weights.max()
-        return func(*args, **kwargs)
+        result = _ZEROED.get(func, func)(*args, **kwargs)
+        if func is functional.pad and kwargs["mode"] != "constant" and not result.numel():
+            raise RuntimeError("a pad leaves no value, and torch would then leave its gradient unset")
+        return result
 
 
 @contextmanager

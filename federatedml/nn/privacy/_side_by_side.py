@@ -156,10 +156,6 @@ _NORMS = [
 ]
 _APART: dict[Any, Callable[..., Tensor]] = {
     **{norm: _within_a_row(norm) for norm in _NORMS},
-    # Unset memory may hold what an earlier row left there.
-    torch.empty: torch.zeros,
-    torch.empty_like: torch.zeros_like,
-    Tensor.new_empty: Tensor.new_zeros,
     functional.embedding: _look_up,
     torch.embedding: _look_up_directly,
     vars(torch)["_weight_norm"]: _weight_norm,

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.overrides import handle_torch_function, has_torch_function
 
 from federatedml.nn.privacy._side_by_side import side_by_side
-from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, plain_loop  # noqa: F401
+from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, on_both_paths, plain_loop  # noqa: F401
 
 LAYERS = {
     "linear": lambda width: nn.Linear(9, width),
@@ -52,6 +52,28 @@ def test_memory_that_a_model_leaves_unset_holds_nothing_of_another_row(empty):
     finally:
         torch.use_deterministic_algorithms(False)
     assert np.linalg.norm(found - plain_loop(model, rows, loss)) < 0.01 * GRID
+
+
+@on_both_paths
+def test_a_row_that_reads_unset_memory_finds_zeros(at_once):
+    model, rows = nn.Linear(3, 3), list(torch.randn(5, 3))
+    torch.use_deterministic_algorithms(True)
+    try:
+        found = clipped_sum(model, rows, at_once, lambda batch: (model(batch) + torch.empty(3)).square().sum())
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert np.linalg.norm(found - plain_loop(model, rows, lambda batch: model(batch).square().sum())) < 0.01 * GRID
+
+
+@on_both_paths
+def test_a_row_counts_as_zero_where_torch_would_leave_its_gradient_unset(at_once, caplog):
+    def loss(batch):
+        hidden = model(batch)
+        return hidden.sum() + functional.pad(hidden.view(1, 1, 3, 1, 2), [0, 0, -1, 0, 0, 0], "reflect").sum()
+
+    model = nn.Linear(3, 6)
+    assert not clipped_sum(model, list(torch.randn(5, 3)), at_once, loss).any()
+    assert "leaves no value" in caplog.text
 
 
 class Packed(torch.Tensor):
