@@ -5,6 +5,7 @@ strict: true
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 hooks: [scripts/site_hooks.py]
 plugins: [search]
+extra_css: [site.css]
 theme:
   name: material
   font: false  # the site loads nothing from another host
