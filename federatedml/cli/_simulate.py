@@ -43,6 +43,7 @@ class _Command(click.Command):
 @click.option("--data", type=_PATH, multiple=True, metavar="A.csv B.csv ...", help="Your own files, one a client.")
 @click.option("--test", type=_PATH, metavar="T.csv", help="Held-out rows for --data.")
 @click.option("--label", default="y", show_default=True, metavar="COLUMN", help="The column of --data to predict.")
+@click.option("--id", metavar="COLUMN", help="A column of ids, which is no feature, beside id, sid and sample_id.")
 @click.option("--task", type=click.Choice(_TASKS), help="What the label is. Default: judged by its values.")
 @click.option("--model", type=click.Choice(_MODELS), help="What to train on --data. Default: mlp.")
 @click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode. Default: cp1252.")
@@ -99,7 +100,7 @@ def _drop(text: str) -> tuple[int, int]:
 
 def _refuse_mixed(options: dict[str, Any]) -> None:
     files = len(options["data"])
-    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding", "task", "model"):
+    for name in ("example", "data_dir", "non_iid") if files else ("test", "job", "encoding", "task", "model", "id"):
         if options[name]:
             raise ConfigError(f"--{name.replace('_', '-')} {'does not go with' if files else 'needs'} --data")
     if options["task"] and options["job"]:
@@ -139,7 +140,7 @@ def _workload(options: dict[str, Any], task: "Task | None", is_private: bool) ->
     if not options["data"]:
         split = Split(options["clients"], options["samples"], non_iid=options["non_iid"], seed=seed)
         return example(options["example"] or "digits", options["data_dir"], split)
-    files = Files(*(options[name] for name in ("data", "test", "label", "encoding", "task", "model")))
+    files = Files(*(options[name] for name in ("data", "test", "label", "encoding", "task", "model", "id")))
     conf = task.parameters[task.parties.clients[0]]["runner_conf"] if task else None
     workload = (
         loaded_by_job(conf, files.train, files.test)

@@ -126,7 +126,10 @@ def _codes(table: Table, name: str, categories: Sequence[str]) -> Array:
     known = [code_of.get(text_key(text), np.nan if text.casefold() in MISSING else -1) for text in cells.texts]
     codes: Array = np.array(known, float)[cells.codes]
     if (is_unseen := codes < 0).any():
-        problem = "is in no client's file that the model is trained on (if its letters look wrong, give --encoding)"
+        problem = (
+            "is in no client's file that the model is trained on: correct it, or in a feature's column empty the cell "
+            "(if its letters look wrong, give --encoding)"
+        )
         raise table.fault(int(is_unseen.argmax()), name, problem)
     return codes
 

@@ -26,6 +26,7 @@ class Files:
     encoding: str | None = None
     task: str | None = None  # classification or regression; None to judge by the label
     model: str | None = None  # mlp or logistic
+    id_column: str | None = None  # if it has none of the usual names
 
 
 def tabular(files: Files, job_conf: Conf | None = None, is_private: bool = False) -> Workload:
@@ -33,7 +34,7 @@ def tabular(files: Files, job_conf: Conf | None = None, is_private: bool = False
     tables = [read_table(path, files.label, files.encoding) for path in [*files.train, *filter(None, [files.test])]]
     _require_one_code_page(tables)
     label, clients = name_key(files.label), len(files.train)
-    names = _feature_names(tables[:clients], label)
+    names = _feature_names(tables[:clients], label, files.id_column)
     for table in tables:
         table.require(names)
     if job_conf is None:
@@ -162,13 +163,16 @@ def _require_one_code_page(tables: list[Table]) -> None:
             raise DataError(f"{table.path} is in a code page that reads as {min(guessed)!r}: name it with --encoding")
 
 
-def _feature_names(tables: list[Table], label: str) -> list[str]:
-    first = [name for name in tables[0].columns if name != label and name not in ID_COLUMNS]
+def _feature_names(tables: list[Table], label: str, id_column: str | None) -> list[str]:
+    named = [name_key(id_column)] if id_column else []
+    tables[0].require(named)
+    others = label, *named, *ID_COLUMNS
+    first = [name for name in tables[0].columns if name not in others]
     if not first:
         raise DataError(f"{tables[0].path} has no column to learn from, beside its id and label")
     for table in tables[1:]:
         table.require(first)
-        if extra := [name for name in table.columns if name not in (*first, label, *ID_COLUMNS)]:
+        if extra := [name for name in table.columns if name not in (*first, *others)]:
             raise DataError(f"{table.path} has a column {extra[0]!r}, which {tables[0].path} lacks: add or remove it")
     return first
 
@@ -190,9 +194,8 @@ def _categories(tables: list[Table], name: str, clients: int, is_label: bool) ->
     gaps = MISSING if is_label else {""}  # NA may be North America, and as a category it does no harm if not
     found = sorted({text_key(text) for table in tables[:clients] for text in table.cells(name).texts} - gaps)
     if len(found) > (cells // 2 + 2 if is_label else _MOST_CATEGORIES):
-        raise tables[0].fault(
-            0, name, f"is one of {len(found)} different texts, too many for categories: remove the column"
-        )
+        advice = "remove the column, or name it with --id if it holds the rows' ids"
+        raise tables[0].fault(0, name, f"is one of {len(found)} different texts, too many for categories: {advice}")
     return found
 
 

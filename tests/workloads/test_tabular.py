@@ -118,6 +118,14 @@ def test_numbers(cell, value):
     assert read_number(cell, ".") == value
 
 
+@pytest.mark.parametrize("prefix", ["", "C"])
+def test_a_column_of_ids_under_another_name_is_no_feature_once_it_is_named(prefix, tmp_path):
+    rows = "Customer No,x,y\n" + "".join(f"{prefix}{row},{row % 7},{row % 2}\n" for row in range(200))
+    assert load(tmp_path, rows, rows, id_column="customer no").inputs["columns"] == ["x"]
+    with pytest.raises(DataError, match="did you mean 'customer_no'"):
+        load(tmp_path, rows, rows, id_column="customer number")
+
+
 def test_a_label_with_fractions_is_a_quantity(tmp_path):
     assert load(tmp_path, CLEAN, label="income").runner_conf["task_type"] == "regression"
 
