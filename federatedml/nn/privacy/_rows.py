@@ -111,8 +111,10 @@ class _Watching(TorchFunctionMode):
             total = (weights[labels.where(counts, 0)] * counts).sum()
             self.weight = total / counts.sum().clamp(min=1) / weights.max()
         result = _ZEROED.get(func, func)(*args, **kwargs)
-        if func is functional.pad and kwargs["mode"] != "constant" and not result.numel():
-            raise RuntimeError("a pad leaves no value, and torch would then leave its gradient unset")
+        if func is functional.pad and kwargs["mode"] != "constant":
+            crops_circle = kwargs["mode"] == "circular" and min(args[1]) < 0
+            if crops_circle or not result.numel():
+                raise RuntimeError("with a pad that crops in this way, torch would leave memory unset: use a slice")
         return result
 
 

@@ -66,14 +66,15 @@ def test_a_row_that_reads_unset_memory_finds_zeros(at_once):
 
 
 @on_both_paths
-def test_a_row_counts_as_zero_where_torch_would_leave_its_gradient_unset(at_once, caplog):
+@pytest.mark.parametrize("pad", [([0, 0, -1, 0, 0, 0], "reflect"), ([-1, 2, 0, 0, 0, 0], "circular")], ids=str)
+def test_a_row_counts_as_zero_where_torch_would_leave_memory_unset(pad, at_once, caplog):
     def loss(batch):
         hidden = model(batch)
-        return hidden.sum() + functional.pad(hidden.view(1, 1, 3, 1, 2), [0, 0, -1, 0, 0, 0], "reflect").sum()
+        return hidden.sum() + functional.pad(hidden.view(1, 1, 3, 1, 2), *pad).sum()
 
     model = nn.Linear(3, 6)
     assert not clipped_sum(model, list(torch.randn(5, 3)), at_once, loss).any()
-    assert "leaves no value" in caplog.text
+    assert "leave memory unset" in caplog.text
 
 
 class Packed(torch.Tensor):
