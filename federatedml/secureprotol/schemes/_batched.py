@@ -125,11 +125,13 @@ class BatchedScheme(Scheme):
 
     def decrypt_body(self, body: list[Any], span: Span, senders: int) -> Array:
         with library_errors("the ciphertext"):
-            sums = self.decrypt_batches(body).reshape(-1)[: span.length]
+            sums, padding = np.split(self.decrypt_batches(body).reshape(-1), [span.length])
         shifts = span.sender_counts(senders).astype(np.uint64) << np.uint64(self.bits - 1)
         centred, spare = (sums.view(np.uint64) - shifts).view(np.int64), 64 - self.bits
         residues = (centred << spare) >> spare
-        if not self.may_wrap and (residues != centred).any():
+        # Whatever went unchecked would let the arbiter compare values, by adding their difference there.
+        is_padded = (padding.view(np.uint64) == np.uint64(senders.bit_count()) << np.uint64(self.bits - 1)).all()
+        if not self.may_wrap and not (is_padded and (residues == centred).all()):
             raise DataError("a sum is out of range")
         return residues.astype(signed_lane(self.bits))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from federatedml.checks import flag, library, whole
-from federatedml.errors import ConfigError, FormatError, KeyMismatchError
+from federatedml.errors import ConfigError, DataError, FormatError, KeyMismatchError
 from federatedml.kernel import Array
 from federatedml.secureprotol.schemes._batched import (
     Adder,
@@ -120,6 +120,8 @@ class Paillier(BatchedScheme):
         for slot in range(self.batch):
             sums[:, slot] = numbers % self._slot_range % 2**64
             numbers //= self._slot_range
+        if numbers.any():
+            raise DataError("a sum is out of range")
         return sums
 
     def _encrypter_with_factors(self) -> Callable[[int], Any]:

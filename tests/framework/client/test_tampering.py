@@ -304,3 +304,17 @@ def test_a_multiple_of_the_modulus_added_to_a_paillier_slot_is_caught():
         return replace(total, ciphertext=type(old)(old.header, [first, *old.body[1:]]))
 
     assert_caught(federate(scheme="paillier", intercept=Cheat(STEPS[0], shift), check=False))
+
+
+@pytest.mark.parametrize("slot", ["the last one, which is padding", "beyond the last"])
+def test_nothing_can_be_added_where_a_paillier_plaintext_holds_no_value(slot):
+    """If only a negative number there were caught, the arbiter could compare two clients' values."""
+
+    def shift(total, cheat):
+        old = total.ciphertext
+        adder = type(old).adder(old.header.parameters)
+        assert len(old) % adder.slots
+        last = adder.add(old.body[-1], 1 + adder.n * adder.radix ** (adder.slots - ("padding" in slot)))
+        return replace(total, ciphertext=type(old)(old.header, [*old.body[:-1], last]))
+
+    assert_caught(federate(scheme="paillier", intercept=Cheat(STEPS[0], shift), check=False))
