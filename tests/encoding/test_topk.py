@@ -51,7 +51,7 @@ def test_the_coordinator_picks_by_overlap():
     assert federate(6, 1, update=lambda j, i: gaussian(0, i), top_percent=10).records[0][1].masking == "double"
 
 
-def test_the_arbiter_cannot_tell_layers_or_follow_a_coordinate():
+def test_places_on_the_wire_follow_neither_the_layers_nor_the_last_round():
     run = federate(update=lambda j, i: (np.arange(SIZE) < 500) * 1.0, top_percent=10)
     offers = [m for sender, _, data in run.network.log if sender == 0 and isinstance(m := decode(data), Contribution)]
     first, second = (decode_positions(offer.positions, SIZE).indices() for offer in offers if offer.positions)

@@ -7,7 +7,8 @@ parties, so they say nothing of any row. The site's own log has the rest.
 import logging
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from federatedml.errors import ConfigError, DataError
+from federatedml.errors import ConfigError, DataError, FlasheError
 from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_changes
 from federatedml.nn.privacy._gradients import ClippedSum, backward
 from federatedml.nn.privacy._labels import counts_of_labels, labels_in
@@ -48,7 +49,20 @@ class Rehearsal:
         self._tolerance = 0.1 if is_coarse else 0.005
 
     def run(self, constants: Constants, seconds: float, forgives_rows: bool) -> int:
-        """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most."""
+        """Returns how many rows can run side by side, or 0. It looks for faulty rows for so many `seconds` at most.
+
+        It `forgives_rows` if the weights may be a peer's, who could have forged them to be refused only with some row.
+        It then refuses only what it also refuses under weights of its own.
+        """
+        if not forgives_rows:
+            return self._run(constants, seconds, forgives_rows)
+        with suppress(FlasheError):
+            return self._run(constants, seconds / 2, forgives_rows)
+        logger.warning("privacy's check fails under the weights of the earlier job, and is tried under random ones")
+        with _redrawn(self._trained):
+            return self._run(constants, seconds / 2, forgives_rows)
+
+    def _run(self, constants: Constants, seconds: float, forgives_rows: bool) -> int:
         before = Unchanged(self._model)
         self._model.train()
         chosen = self._choose_probes(self._scan(time.monotonic() + seconds, forgives_rows))
@@ -253,6 +267,19 @@ class _Counting(TorchFunctionMode):
         if isinstance(result := func(*args, **kwargs or {}), Tensor):
             self.values += result.numel()
         return result
+
+
+@contextmanager
+def _redrawn(parameters: Sequence[Tensor]) -> Iterator[None]:
+    kept, generator = [one.data for one in parameters], torch.Generator().manual_seed(0)
+    try:
+        for one in parameters:
+            inputs = one[0].numel() if one.ndim else 1
+            one.data = (torch.randn(one.shape, generator=generator) / inputs**0.5).to(one)
+        yield
+    finally:
+        for one, data in zip(parameters, kept, strict=True):
+            one.data = data
 
 
 def _generators() -> list[Any]:

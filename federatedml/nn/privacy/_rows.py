@@ -13,7 +13,11 @@ from torch.utils.data import default_collate
 from transformers.trainer_utils import RemoveColumnsCollator
 
 _PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
-_ZEROED: dict[Any, Any] = {torch.empty: torch.zeros, torch.empty_like: torch.zeros_like, Tensor.new_empty: Tensor.new_zeros}
+_ZEROED: dict[Any, Any] = {
+    torch.empty: torch.zeros,
+    torch.empty_like: torch.zeros_like,
+    Tensor.new_empty: Tensor.new_zeros,
+}
 
 
 class _Collated(NamedTuple):

@@ -1,6 +1,7 @@
 """Set-ups in which a row alone does not give the gradient that it gives in a batch. All run on real FATE."""
 
 import random
+from contextlib import nullcontext
 from functools import partial
 from unittest.mock import Mock
 
@@ -325,3 +326,29 @@ def test_a_forged_model_on_which_one_row_fails_does_not_stop_the_job(tmp_path, m
     monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: 1)
     assert run(tmp_path, client, 2)[0] == 2
     assert "a row fails with RuntimeError" in (tmp_path / "guest-9999.log").read_text()
+
+
+@pytest.mark.parametrize("forgery", ["one row's gradient overflows", "all rows but one fail", "none"])
+def test_after_a_warm_start_a_loss_is_refused_for_what_it_is_and_never_for_the_weights(forgery):
+    torch.manual_seed(0)
+    model, target = nn.Sequential(nn.Linear(8, 4), nn.ReLU(), nn.Linear(4, 2)), torch.tensor([3.0, -2, 2, -2] * 2)
+    with torch.no_grad():
+        model[0].weight[0], model[0].bias[0] = 1e-3 * target, -0.98e-3 * target @ target
+        model[2].weight[:, 0] = torch.tensor([1.5e38 if "overflows" in forgery else 1, 0])
+    kept, others = [one.detach().clone() for one in model.parameters()], [(row, 0) for row in torch.randn(20, 8)]
+
+    def loss(batch):
+        if "fail" in forgery and not model[:2](batch[0])[:, 0].all() and model[2].weight[0, 0] == 1:
+            raise ValueError
+        outputs = model(batch[0])
+        return (
+            outputs[:, 0].logcumsumexp(0).mean()
+            if forgery == "none"
+            else nn.functional.cross_entropy(outputs, batch[1])
+        )
+
+    for data in (others, [(target, 1), *others]):
+        rehearsal = Rehearsal(model, [*model.parameters()], Rows(data, default_collate, loss), 32, is_coarse=False)
+        with pytest.raises(ConfigError, match="takes each row alone") if forgery == "none" else nullcontext():
+            rehearsal.run(Mock(), 60, forgives_rows=True)
+        assert all(map(torch.equal, model.parameters(), kept))
