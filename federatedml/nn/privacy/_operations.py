@@ -1,4 +1,4 @@
-"""The operations that may run on several rows side by side.
+"""The operations that may run on several rows side by side, and those that need a guard even on one.
 
 Under `vmap` no row's result depends on another's, but for its last bits: some kernels and gradients, such as that of
 `prod`, choose a formula by looking at the whole tensor. Forged weights could turn those bits into other gradients.
@@ -35,6 +35,30 @@ _PRODUCTS = """linear bilinear matmul rmatmul mm bmm mv dot outer addmm baddbmm 
 _LOSSES = """cross_entropy nll_loss binary_cross_entropy binary_cross_entropy_with_logits mse_loss l1_loss
     smooth_l1_loss huber_loss poisson_nll_loss kl_div"""
 _LISTED = {*" ".join([_DESCRIPTIONS, _NEW_TENSORS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _PRODUCTS, _LOSSES]).split()}
+
+_ZEROED: dict[Any, Any] = {
+    torch.empty: torch.zeros,
+    torch.empty_like: torch.zeros_like,
+    torch.Tensor.new_empty: torch.Tensor.new_zeros,
+}
+# These crash or hang on NaN or on a huge value, which forged weights could give one chosen row. By where it goes in:
+_FRAGILE = {"grid_sample": 1, "grid_sampler": 1, "grid_sampler_2d": 1, "linalg_eigvals": 0, "binomial": 0}
+_HUGE = 2.0**24
+
+
+def guarded(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Makes a row's call, but raises where torch would end the process or read what an earlier row left in memory."""
+    if (name := getattr(function, "__name__", "")) in _FRAGILE:
+        place = _FRAGILE[name]
+        given = [args[place]] if len(args) > place else filter(torch.is_tensor, kwargs.values())
+        if not all((one.abs() < _HUGE).all() for one in given):
+            raise RuntimeError(f"{name} is given NaN or a huge value, on which it could end the process")
+    result = _ZEROED.get(function, function)(*args, **kwargs)
+    if function is torch.nn.functional.pad and kwargs["mode"] != "constant":
+        crops_circle = kwargs["mode"] == "circular" and min(args[1]) < 0
+        if crops_circle or not result.numel():
+            raise RuntimeError("with a pad that crops in this way, torch would leave memory unset: use a slice")
+    return result
 
 
 def require_listed(function: Any) -> None:

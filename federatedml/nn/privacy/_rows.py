@@ -12,12 +12,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import default_collate
 from transformers.trainer_utils import RemoveColumnsCollator
 
+from federatedml.nn.privacy._operations import guarded
+
 _PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
-_ZEROED: dict[Any, Any] = {
-    torch.empty: torch.zeros,
-    torch.empty_like: torch.zeros_like,
-    Tensor.new_empty: Tensor.new_zeros,
-}
 
 
 class _Collated(NamedTuple):
@@ -101,8 +98,7 @@ def _each_tensor(join: Callable[[list[Tensor]], Tensor], batches: list[Any]) -> 
 class _Watching(TorchFunctionMode):
     """Sees a row's calls of torch's, whether the row runs alone or not.
 
-    It finds a weighted mean of cross-entropies, whose weight cancels over one row. And it keeps the row from unset
-    memory, which may hold what an earlier row left there.
+    It finds a weighted mean of cross-entropies, whose weight cancels over one row. And it guards each call.
     """
 
     weight: Tensor | None = None
@@ -114,12 +110,7 @@ class _Watching(TorchFunctionMode):
             weights, counts = kwargs["weight"], labels != kwargs["ignore_index"]
             total = (weights[labels.where(counts, 0)] * counts).sum()
             self.weight = total / counts.sum().clamp(min=1) / weights.max()
-        result = _ZEROED.get(func, func)(*args, **kwargs)
-        if func is functional.pad and kwargs["mode"] != "constant":
-            crops_circle = kwargs["mode"] == "circular" and min(args[1]) < 0
-            if crops_circle or not result.numel():
-                raise RuntimeError("with a pad that crops in this way, torch would leave memory unset: use a slice")
-        return result
+        return guarded(func, args, kwargs)
 
 
 @contextmanager
