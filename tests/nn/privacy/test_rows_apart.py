@@ -154,15 +154,19 @@ def test_an_operation_that_reaches_past_its_row_does_not_run_side_by_side(operat
         )
 
 
+def sampling(padding):
+    return lambda x: functional.grid_sample(torch.ones(1, 1, 4, 4), x.view(1, 1, 2, 2), "bilinear", padding, False)
+
+
 @pytest.mark.parametrize(
     ("operation", "value"),
     [
-        (lambda x: functional.grid_sample(torch.ones(1, 1, 4, 4), x.view(1, 1, 2, 2), "bilinear", "reflection", False), 3e38),
-        (lambda x: functional.grid_sample(torch.ones(1, 1, 4, 4), x.view(1, 1, 2, 2), "bilinear", "border", False), np.nan),
+        (sampling("reflection"), 3e38),
+        (sampling("border"), np.nan),
         (lambda x: torch.linalg.eigvals(x.detach().view(2, 2)).abs(), np.nan),
     ],
     ids=["grid_sample, far away", "grid_sample, NaN", "eigvals"],
-)  # fmt: skip
+)
 def test_a_row_on_which_a_kernel_would_end_the_process_counts_as_zero(operation, value):
     def loss(batch):
         return operation(model(torch.ones(1, 4)).tanh() * batch).sum() + model(batch.tanh()).sum()
