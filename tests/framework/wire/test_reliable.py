@@ -92,6 +92,7 @@ def test_messages_of_any_size_keep_their_order_in_each_lane(pair):
     assert arbiter.receive([0], Lane.BULK, 0.1) is None
 
 
+@pytest.mark.extras
 def test_the_engine_never_holds_more_than_a_window_though_nobody_reads():
     cloud, patient = Cloud(), replace(QUICK, patience=30)
     with cloud.connect(parties(1), 0, patient) as client:
