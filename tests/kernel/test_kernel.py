@@ -67,7 +67,8 @@ def some_masks(rng, length=None):
 
 
 def with_short(rng, masks):
-    return masks.with_keys(*(rng.bytes(32 * count) for count in rng.integers(3, size=2)), masks.start // ROW * ROW, 24)
+    start = min(masks.start // ROW * ROW, 2**42 - 70 * ROW)
+    return masks.with_keys(*(rng.bytes(32 * count) for count in rng.integers(3, size=2)), start, 24)
 
 
 def some_dither(rng, length):
@@ -134,12 +135,15 @@ def test_the_reference_is_aes_256_of_little_endian_counters():
 def test_a_short_keystream_spends_each_of_its_bits_on_one_value():
     """So its values are as independent as AES's output, which OpenSSL gives here."""
     reference.sum_masks(Masks().with_keys(bytes(range(32)), b"", ROW, 24), out := np.zeros(2 * ROW, "<u4"))
-    counters = b"".join(block.to_bytes(16, "little") for block in range(192, 3 * 192))
+    counters = b"".join((256 * row + block).to_bytes(16, "little") for row in (1, 2) for block in range(192))
     openssl = ciphers.Cipher(ciphers.algorithms.AES(bytes(range(32))), ciphers.modes.ECB()).encryptor()
     words = np.frombuffer(openssl.update(counters), np.uint8).reshape(2, 3, ROW // 4, 4)
     values = out.view(np.uint8).reshape(2, 4, ROW // 4, 4)[..., :3]
     assert np.array_equal(values[:, :3], words[..., :3])
-    assert np.array_equal(values[:, 3], words[..., 3].transpose(0, 2, 1))
+    low, middle, high = values[:, 3].transpose(2, 0, 1)  # with the other values, they give back the highest bytes
+    second, third = values[:, 1], values[:, 2]
+    highest = [low ^ second[..., 2] ^ third[..., 1], middle ^ third[..., 2], high]
+    assert np.array_equal(np.stack(highest, 1), words[..., 3])
     assert not Masks().with_keys(bytes(32), b"", 0, 25).short_keys
 
 
@@ -313,6 +317,7 @@ def test_sizes_that_do_not_fit_are_refused():
         ("mask_and_pack", ints, Masks(short_keys=bytes(31)), 20, packed),
         ("mask_and_pack", ints, Masks(short_keys=bytes(32), short_added=2), 20, packed),
         ("mask_and_pack", ints, Masks(start=4, short_keys=bytes(32)), 20, packed),
+        ("mask_and_pack", ints, Masks(start=2**42, short_keys=bytes(32)), 20, packed),
         ("mask_and_pack", ints, none, 33, packed),
         ("unpack_and_mask", packed, none, 21, ints),
         ("unpack_wide", packed, none, 21, longs),

@@ -5,15 +5,11 @@
 typedef enum { SUBTRACT = -1, ENCRYPT, ADD, WRITE } use; /* ENCRYPT takes the tile itself, in place of counters */
 typedef void keystream_loop(const schedule *keys, use how, uint64_t block, size blocks, uint32_t *tile,
                             uintptr_t ahead);
-typedef void short_loop(const schedule *keys, use how, uint64_t block, uint32_t *tile);
 static keystream_loop *chosen;
-static short_loop *chosen_short;
 int aes_width;
 
 #ifdef __x86_64__
 #include <cpuid.h>
-
-#define AES_NI __attribute__((target("aes")))
 
 /* FIPS 197, section 5.2: each word is the one before it, XORed into the word eight back. */
 #define EXPAND(round, constant, word)                                                           \
@@ -56,38 +52,44 @@ AES_NI static void expand(const u8 *key, schedule *keys) {
 
 EACH_AES_PATH(KEYSTREAM_LOOP)
 
-/* Three quarters of a tile get a word each. The last quarter gets the highest bytes of those words. */
-#define SHORT_LOOP(width, features, vector, broadcast, round, last_round)                               \
-    __attribute__((target(features))) static void short_##width(const schedule *keys, use how,          \
-                                                                uint64_t block, uint32_t *tile) {       \
-        LANES(vector);                                                                                  \
-        enum { HALF = ABREAST / 2, QUARTER = ROW / 16 / WIDTH }; /* in registers */                     \
-        vector counters = {0}, step = {0}, state[3][HALF];                                              \
-        EACH(w, WIDTH) counters[2 * w] = (long long)(block + w), step[2 * w] = WIDTH;                   \
-        for (lanes *out = (lanes *)tile; out < (lanes *)tile + QUARTER; out += HALF) {                  \
-            vector key = broadcast(ROUND_KEY(keys, 0));                                                 \
-            UNROLLED EACH(j, HALF) {                                                                    \
-                UNROLLED EACH(q, 3) state[q][j] = (counters + q * QUARTER * step) ^ key;                \
-                counters += step;                                                                       \
-            }                                                                                           \
-            UNROLLED for (int r = 1; r < 14; r++) {                                                     \
-                key = broadcast(ROUND_KEY(keys, r));                                                    \
-                UNROLLED EACH(j, HALF) UNROLLED EACH(q, 3) state[q][j] = round(state[q][j], key);       \
-            }                                                                                           \
-            key = broadcast(ROUND_KEY(keys, 14));                                                       \
-            UNROLLED EACH(j, HALF) {                                                                    \
-                lanes word[4];                                                                          \
-                UNROLLED EACH(q, 3) word[q] = (lanes)last_round(state[q][j], key);                      \
-                word[3] = word[0] >> 24 | word[1] >> 24 << 8 | word[2] >> 24 << 16;                     \
-                if (how == ADD) UNROLLED EACH(q, 4) out[q * QUARTER + j] += word[q];                    \
-                else UNROLLED EACH(q, 4) out[q * QUARTER + j] -= word[q];                               \
-            }                                                                                           \
-        }                                                                                               \
+AES_NI static void expand_short(const u8 *key, short_key *into) {
+    expand(key, &into->keys);
+    EACH(i, SHORT_BLOCKS) _mm_storeu_si128((__m128i *)into->first_tile[i], after_two_rounds(&into->keys, i));
+}
+
+/* Three quarters of a tile get a word each. The last quarter is made from the highest bytes of those words. */
+#define SHORT_LOOP(name, sign, features, vector, broadcast, round, last_round)                               \
+    __attribute__((target(features))) static void name(const short_key *given, size block, uint32_t *tile) { \
+        LANES(vector);                                                                                       \
+        enum { HALF = ABREAST / 2, QUARTER = ROW / 16 / WIDTH }; /* in registers */                          \
+        typedef vector unaligned __attribute__((aligned(1), may_alias));                                     \
+        const schedule *keys = &given->keys;                                                                 \
+        const unaligned *first = (const unaligned *)given->first_tile;                                       \
+        vector change = broadcast(after_two_rounds(keys, block) ^ after_two_rounds(keys, 0));                \
+        for (lanes *out = (lanes *)tile; out < (lanes *)tile + QUARTER; out += HALF, first += HALF) {        \
+            vector state[3][HALF], key;                                                                      \
+            UNROLLED EACH(j, HALF) UNROLLED EACH(q, 3) state[q][j] = first[q * QUARTER + j] ^ change;        \
+            UNROLLED for (int r = 3; r < 14; r++) {                                                          \
+                key = broadcast(ROUND_KEY(keys, r));                                                         \
+                UNROLLED EACH(j, HALF) UNROLLED EACH(q, 3) state[q][j] = round(state[q][j], key);            \
+            }                                                                                                \
+            key = broadcast(ROUND_KEY(keys, 14));                                                            \
+            UNROLLED EACH(j, HALF) {                                                                         \
+                lanes word[4];                                                                               \
+                UNROLLED EACH(q, 3) word[q] = (lanes)last_round(state[q][j], key);                           \
+                word[3] = word[0] >> 24 ^ word[1] >> 16 ^ word[2] >> 8;                                      \
+                UNROLLED EACH(q, 4) out[q * QUARTER + j] = out[q * QUARTER + j] sign word[q];                \
+            }                                                                                                \
+        }                                                                                                    \
     }
+#define SHORT_LOOPS(width, ...) SHORT_LOOP(add_##width, +, __VA_ARGS__) SHORT_LOOP(subtract_##width, -, __VA_ARGS__)
+EACH_AES_PATH(SHORT_LOOPS)
 
-EACH_AES_PATH(SHORT_LOOP)
-
-static short_loop *short_loop_of(int width) { return width == 512 ? short_512 : width == 256 ? short_256 : short_128; }
+void add_short_masks(const masks *m, size at, uint32_t *tile) {
+    typedef void loop(const short_key *, size, uint32_t *);
+    static loop *const loops[2][3] = {{subtract_128, subtract_256, subtract_512}, {add_128, add_256, add_512}};
+    EACH(k, m->short_count) loops[k < m->short_added][aes_width / 256](&m->shorts[k], (m->start + at) / 4, tile);
+}
 
 static keystream_loop *loop_of(int width) {
     unsigned a, b, c = 0, d;
@@ -99,14 +101,15 @@ static keystream_loop *loop_of(int width) {
 }
 #else
 static void expand(const u8 *Py_UNUSED(key), schedule *Py_UNUSED(keys)) { abort(); }
+static void expand_short(const u8 *Py_UNUSED(key), short_key *Py_UNUSED(into)) { abort(); }
 static keystream_loop *loop_of(int Py_UNUSED(width)) { return NULL; }
-static short_loop *short_loop_of(int Py_UNUSED(width)) { return NULL; }
+void add_short_masks(const masks *Py_UNUSED(m), size Py_UNUSED(at), uint32_t *Py_UNUSED(tile)) {} /* none fit */
 #endif
 
 int read_masks(PyObject *given, void *into) {
     masks *m = into;
     if (!given) return release_masks(m), 0; /* since a later argument was wrong */
-    m->schedules = NULL;
+    m->schedules = NULL, m->shorts = NULL;
     if (!PyTuple_Check(given)) return PyErr_SetString(PyExc_TypeError, "masks must be a Masks"), 0;
     if (!PyArg_ParseTuple(given, "y*nnz*y*n", &m->keys, &m->added, &m->start, &m->ready, &m->short_keys, &m->short_added))
         return 0;
@@ -115,14 +118,14 @@ int read_masks(PyObject *given, void *into) {
 
 int masks_fit(masks *m, size length) {
     m->count = m->keys.len / 32, m->short_count = m->short_keys.len / 32;
-    size all = m->count + m->short_count;
     if (m->keys.len % 32 || m->added < 0 || m->added > m->count || m->start < 0 || m->start % 4) return 0;
     if (m->start > PY_SSIZE_T_MAX / 2 || (m->ready.buf && m->ready.len != 4 * length)) return 0;
     if (m->short_keys.len % 32 || m->short_added < 0 || m->short_added > m->short_count) return 0;
-    if (m->short_count && m->start % ROW) return 0;
-    if (all && (!chosen || !(m->schedules = PyMem_RawCalloc(all, sizeof(schedule))))) return 0;
+    if (m->short_count && !has_head_start(m->start, length)) return 0;
+    if (m->count && (!chosen || !(m->schedules = PyMem_RawCalloc(m->count, sizeof(schedule))))) return 0;
+    if (m->short_count && (!chosen || !(m->shorts = PyMem_RawCalloc(m->short_count, sizeof(short_key))))) return 0;
     EACH(k, m->count) expand((const u8 *)m->keys.buf + 32 * k, &m->schedules[k]);
-    EACH(k, m->short_count) expand((const u8 *)m->short_keys.buf + 32 * k, &m->schedules[m->count + k]);
+    EACH(k, m->short_count) expand_short((const u8 *)m->short_keys.buf + 32 * k, &m->shorts[k]);
     return 1;
 }
 
@@ -132,8 +135,10 @@ void wipe(void *secret, size bytes) {
 }
 
 void release_masks(masks *m) {
-    if (m->schedules) wipe(m->schedules, (m->count + m->short_count) * sizeof(schedule));
+    if (m->schedules) wipe(m->schedules, m->count * sizeof(schedule));
+    if (m->shorts) wipe(m->shorts, m->short_count * sizeof(short_key));
     PyMem_RawFree(m->schedules);
+    PyMem_RawFree(m->shorts);
     PyBuffer_Release(&m->keys);
     PyBuffer_Release(&m->ready);
     PyBuffer_Release(&m->short_keys);
@@ -156,11 +161,6 @@ void add_masks(const masks *m, size at, size n, uint32_t *tile, uintptr_t ahead,
     add_short_masks(m, at, tile);
 }
 
-void add_short_masks(const masks *m, size at, uint32_t *tile) {
-    uint64_t block = (uint64_t)(m->start + at) / 16 * 3;
-    EACH(k, m->short_count) chosen_short(&m->schedules[m->count + k], k < m->short_added ? ADD : SUBTRACT, block, tile);
-}
-
 const u16 *make_dither(const masks *dither, size at, size n, uint32_t *tile) {
     if (dither->ready.buf) return (const u16 *)dither->ready.buf + at;
     make_keystream(dither->schedules, dither->start + at / 2, (n + 1) / 2, tile);
@@ -179,7 +179,7 @@ static void run_masks(const masks *m, size length, u32 *out) {
 FUNCTION(use_aes) {
     int width;
     PARSE("i", &width);
-    chosen = loop_of(width), chosen_short = short_loop_of(width), aes_width = chosen ? width : 0;
+    chosen = loop_of(width), aes_width = chosen ? width : 0;
     return PyBool_FromLong(aes_width);
 }
 

@@ -55,11 +55,15 @@ extern int aes_width; /* of the registers that `use_aes` has picked, or 0 */
 
 typedef struct { uint8_t bytes[15][16]; } schedule;
 
+#define SHORT_BLOCKS (ROW / 4 * 3 / 4) /* of a tile's, which a short keystream uses */
+typedef struct { schedule keys; uint8_t first_tile[SHORT_BLOCKS][16]; } short_key; /* with its head start */
+
 /* A `Masks` of masks.py, with its keys expanded. */
 typedef struct {
     Py_buffer keys, ready, short_keys;
     size added, short_added, start, count, short_count;
-    schedule *schedules; /* the short keys' follow the others' */
+    schedule *schedules;
+    short_key *shorts;
 } masks;
 
 int read_masks(PyObject *given, void *m);

@@ -1,9 +1,6 @@
 /* The usual dense round: two full masks, and whole tiles. AES keeps only half of a core's vector units busy, so the
- * arithmetic on one tile is woven between the rounds that make the next tile's masks.
- *
- * Two of those 14 rounds are saved. A tile's 256 counters differ only in their lowest byte, and for two rounds that
- * byte does not meet the next four. So a block's state by then is that of its twin in the first tile, XORed with a
- * value that is the same for its whole tile. */
+ * arithmetic on one tile is woven between the rounds that make the next tile's masks. Those have the head
+ * start that aes.h explains. */
 #include "aes.h"
 #include "avx2.h"
 
@@ -82,11 +79,6 @@ EACH_AES_PATH(WEAVE_BOTH)
 
 #define AES_AVX2 __attribute__((target("aes,avx2")))
 
-AES_AVX2 INLINE __m128i after_two_rounds(const schedule *keys, size block) {
-    __m128i state = _mm_cvtsi64_si128(block) ^ ROUND_KEY(keys, 0);
-    return _mm_aesenc_si128(_mm_aesenc_si128(state, ROUND_KEY(keys, 1)), ROUND_KEY(keys, 2));
-}
-
 /* Each value's factor, or one step's if the tile lies in one segment. Returns the job's `wrap`. */
 AVX2 INLINE size fill_factors(segments *s, size at, float *factors) {
     size n = segment_stop(s, at, at + ROW) == at + ROW ? STEP : ROW;
@@ -131,8 +123,7 @@ AES_AVX2 static size run_woven(const fused *f, segments *s, const masks *dither)
 size weave(const fused *f, segments *s, const masks *dither) {
     const masks *m = f->masks;
     int is_usual = m->count == 2 && m->added == 1 && !m->ready.buf && f->bits < 32 && f->length >= ROW;
-    int has_head_start = m->start % ROW == 0 && (m->start + f->length) / 4 < 1ll << 40;
-    return is_usual && has_head_start && HAS_AVX2 ? run_woven(f, s, dither) : 0;
+    return is_usual && has_head_start(m->start, f->length) && HAS_AVX2 ? run_woven(f, s, dither) : 0;
 }
 #else
 size weave(const fused *Py_UNUSED(f), segments *Py_UNUSED(s), const masks *Py_UNUSED(dither)) { return 0; }

@@ -19,7 +19,8 @@ _BLOCKS = 1 << 14  # at a time, so that they stay in a core's own cache
 class Masks(NamedTuple):
     """Keystreams to add and subtract, read as integers from coordinate `start` on, which is a multiple of 4.
 
-    A short keystream spends only `SHORT_BITS` on a value, and hides no more. It starts at a multiple of `ROW`.
+    A short keystream spends only `SHORT_BITS` on a value, and hides no more. It starts at a multiple of `ROW`,
+    and ends below coordinate 2**42.
     """
 
     keys: bytes = b""  # 32 bytes each
@@ -62,14 +63,19 @@ def sum_masks(masks: Masks, out: Array) -> None:
         for cipher, sign in ciphers:
             cipher.encrypt(counters.view(np.uint8).data, output=term.view(np.uint8).data)
             (np.add if sign > 0 else np.subtract)(part, term[: len(part)], out=part)
-    for one, sign in Masks(masks.short_keys, masks.short_added, masks.start // 4 * 3).terms():
+    for one, sign in Masks(masks.short_keys, masks.short_added, masks.start).terms():
         (np.add if sign > 0 else np.subtract)(out, _short(one, len(out)), out=out)
 
 
 def _short(key: Masks, count: int) -> Array:
-    """Three quarters of a row get a word each. The last quarter gets the highest bytes of those words."""
-    words = np.empty((-(-count // ROW), 3, ROW // 4), "<u4")
-    sum_masks(key, words.reshape(-1))
-    highest = words >> 24
-    last = highest[:, :1] | highest[:, 1:2] << 8 | highest[:, 2:] << 16
+    """Three quarters of a row keep their words. The last quarter is made from the highest bytes of those.
+
+    Whatever the lower 24 bits of three words are, each value of their highest bytes gives another fourth.
+    """
+    first_blocks = np.arange(key.start, key.start + count, ROW) // 4
+    blocks = np.zeros((len(first_blocks), 3 * ROW // 16, 2), "<u8")
+    blocks[..., 0] = first_blocks[:, None] + np.arange(blocks.shape[1])
+    encrypt(key, blocks.reshape(-1))
+    words = blocks.view("<u4").reshape(-1, 3, ROW // 4)
+    last = words[:, :1] >> 24 ^ words[:, 1:2] >> 16 ^ words[:, 2:] >> 8
     return np.asarray(np.concatenate([words, last], axis=1)).ravel()[:count]
