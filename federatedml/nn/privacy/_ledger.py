@@ -60,10 +60,11 @@ class Ledger:
             jobs |= {owner} if owner else {run["job"] for run in runs.values()}
         # A checkpoint's output folder, up to three above it, has the steps that came after it.
         nearby = [*(above for folder in origins for above in (folder, *folder.parents[:3])), *homes]
-        self._id = os.urandom(8).hex()
+        records = [before, *(file.runs for file in self._files_in(nearby))]
+        jobs, self._id = _with_joined(jobs, records), os.urandom(8).hex()
         self._job = min(jobs, default=self._id)
         self._runs: Runs = {}
-        for runs in [before, *(file.runs for file in self._files_in(nearby))]:
+        for runs in records:
             for name, run in runs.items():
                 if run["job"] in jobs and run["steps"] >= self._runs.get(name, run)["steps"]:
                     self._runs[name] = {**run, "job": self._job}
@@ -125,6 +126,14 @@ def refuse_mixed(checkpoint: Path) -> None:
             f"{checkpoint} holds the weights of two jobs, in {' and '.join(found)}, so what privacy has been spent "
             "on it is not known: start from a saved model, and give each job an output_dir of its own"
         )
+
+
+def _with_joined(jobs: set[str], records: list[Runs]) -> set[str]:
+    """Jobs that meet in one module go on under one name, so an older file can have a run under another."""
+    filed = {(name, run["job"]) for runs in records for name, run in runs.items()}
+    ours = {name for name, job in filed if job in jobs}
+    joined = jobs | {job for name, job in filed if name in ours}
+    return jobs if joined == jobs else _with_joined(joined, records)
 
 
 def _by_both_paths(folders: list[Path]) -> list[Path]:

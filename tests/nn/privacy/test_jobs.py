@@ -192,6 +192,23 @@ def test_nothing_spent_is_lost_to_another_job_folder_or_role(tmp_path):
     assert seen(origins=["latest"]) == seen(origins=["e/checkpoint-1"]) == 7
 
 
+@pytest.mark.parametrize("steps_before", [0, 2])
+def test_an_old_checkpoint_finds_the_steps_of_a_job_that_its_own_has_since_joined(steps_before, tmp_path):
+    """A module that has been in another job, if only in its set-up, resumes. Either job's random id may then stay."""
+
+    def spend(module, folder, steps, origins=()):
+        ledger = Ledger("guest 1", module, [folder], list(origins))
+        for _ in range(steps):
+            ledger.spend(1.0, 0.1)
+        return ledger
+
+    for folder in (tmp_path / str(number) for number in range(20)):
+        spend(small_model(), folder, 3).save_in(checkpoint := folder / "checkpoint-3")
+        spend(module := small_model(), folder, steps_before)
+        spend(module, folder, 5, [checkpoint])
+        assert sum(one.steps for one in spend(small_model(), folder, 0, [checkpoint]).earlier) == 8 + steps_before
+
+
 def test_a_record_vouches_only_for_the_weights_that_were_saved_with_it(tmp_path):
     ledger, weights = Ledger("guest 1", small_model(), [tmp_path], []), tmp_path / "pytorch_model.bin"
     weights.write_bytes(b"from a job without privacy")
