@@ -49,7 +49,7 @@ def message_seeds():
     ]
     hellos = [m.Hello(Terms(each, 3, TENSORS).to_json(), bytes(32), b"", 1, 0) for each in settings]
     others = [
-        m.Roster(0, (b"a", b"b"), (b"", b""), 0, 1),
+        m.Roster(0, (b"a", b"b"), (b"", b""), 0, b"\1\0"),
         m.Done(),
         m.End(1),
         m.Keys((b"k",)),

@@ -34,15 +34,15 @@ def coordinate(link: Link) -> tuple[Plan, int]:
     everyone = range(len(link.parties.clients))
     terms, hellos = _greet(link)
     validate_every = min(filter(None, (hello.validate_every for hello in hellos)), default=0)
-    all_pin_keys = all(hello.pins_keys for hello in hellos)
-    plan = Plan(terms, link.parties, validate_every, all_pin_keys, any(hello.signature for hello in hellos))
+    pins_keys = bytes(bool(hello.pins_keys) for hello in hellos)
+    plan = Plan(terms, link.parties, validate_every, all(pins_keys), any(hello.signature for hello in hellos))
     link.silence_timeout = plan.settings.silence_timeout
     for warning in plan.protection.exposures.values():
         logger.warning(warning)
 
     leader = secrets.randbelow(plan.clients)
     keys, signatures = tuple(hello.public_key for hello in hellos), tuple(hello.signature for hello in hellos)
-    link.send(Roster(leader, keys, signatures, validate_every, all_pin_keys), everyone)
+    link.send(Roster(leader, keys, signatures, validate_every, pins_keys), everyone)
     sealed = link.expect(Keys, leader).sealed
     if len(sealed) != plan.clients:
         raise PeerError(f"{link.parties.name(leader)} sealed keys for {len(sealed)} clients, not {plan.clients}")

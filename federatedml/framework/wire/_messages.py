@@ -23,7 +23,7 @@ _Client = int | None
 
 @dataclass(frozen=True)
 class Hello:
-    """A client's terms, and its public key for this run."""
+    """A client's terms, and its public key for this run. An identity signs those, and `pins_keys`."""
 
     terms: str
     public_key: Buffer
@@ -40,7 +40,7 @@ class Roster:
     public_keys: Blobs
     signatures: Blobs
     validate_every: int  # the least that any client asked for
-    all_pin_keys: int
+    pins_keys: Buffer  # a byte for each client, as in its `Hello`
 
 
 @dataclass(frozen=True)

@@ -244,7 +244,7 @@ def test_a_signature_from_another_job_is_refused(keys, tmp_path):
 
     def replay(sender, receiver, message):
         if isinstance(message, Roster) and receiver == 0:
-            return Roster(0, (message.public_keys[0], *old.public_keys[1:]), old.signatures, 0, 1)
+            return Roster(0, (message.public_keys[0], *old.public_keys[1:]), old.signatures, 0, old.pins_keys)
         return None
 
     assert "is not signed" in str(federate(intercept=replay, check=False, **pins).errors[0])

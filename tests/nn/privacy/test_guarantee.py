@@ -14,7 +14,7 @@ from federatedml import ConfigError
 from federatedml.encoding import Step, Tensor, add_noise, gaussian
 from federatedml.encoding.formats import _noise
 from federatedml.framework.job import Parties, Party, Settings, Site, review
-from federatedml.framework.wire import Piece, Roster, Total
+from federatedml.framework.wire import Hello, Piece, Roster, Total
 from federatedml.kernel import points_of
 from federatedml.nn.privacy import Spending, _training, noise_for
 from federatedml.nn.privacy._accountant import epsilon_of
@@ -211,13 +211,22 @@ def test_noise_is_distributed_only_if_every_site_pins_keys():
         return distributed(3, 1, lambda client: np.zeros(SIZE), sites={2: unpinning}, check=False, **args)
 
     def claim_that_all_do(sender, receiver, message):
-        return replace(message, all_pin_keys=1) if isinstance(message, Roster) else None
+        return replace(message, pins_keys=b"\1\1\1") if isinstance(message, Roster) else None
 
     unpinning = replace(pinned_site(), trusted_keys={})
     assert [executor.plan.protection.distributes_noise for executor in run().executors.values()] == [False] * 3
     lied_to = run(intercept=claim_that_all_do)
-    assert "says that every site pins keys" in str(lied_to.errors[2])
+    assert "wrong about whether this site pins keys" in str(lied_to.errors[2])
     assert not lied_to.sent
+
+
+def test_the_arbiter_cannot_turn_distributed_noise_off():
+    def claim_that_one_does_not_pin(sender, receiver, message):
+        return replace(message, pins_keys=0) if isinstance(message, Hello) and sender == 2 else None
+
+    run = distributed(3, 1, lambda client: np.zeros(SIZE), intercept=claim_that_one_does_not_pin, check=False)
+    assert not run.sent
+    assert "is not signed by its pinned identity" in str(run.errors[0])
 
 
 def test_a_site_says_how_many_may_collude_and_no_key_counts_twice(tmp_path):

@@ -42,7 +42,7 @@ def exchange_keys(
     """Returns the keys, with the plan as the roster completes it, the leader, and the clients' identities."""
     run_key = RunKey()
     roster, setup, signers = _meet(link, plan, identity, pinned, run_key, validate_every)
-    plan = Plan(plan.terms, plan.parties, roster.validate_every, bool(roster.all_pin_keys), any(roster.signatures))
+    plan = Plan(plan.terms, plan.parties, roster.validate_every, all(roster.pins_keys), any(roster.signatures))
     envelopes = _Envelopes(run_key, link.me, list(map(bytes, roster.public_keys)), setup)
 
     scheme = plan.coding.new_scheme(link.me)
@@ -66,22 +66,24 @@ def _meet(
     parties, terms = plan.parties, plan.terms.to_json()
     agreed = hashlib.sha256(json.dumps([parties.job, parties.clients, parties.arbiter, terms]).encode()).digest()
 
-    def statement(client: int, public_key: bytes) -> bytes:
-        return b"flashe/v1/hello\0" + agreed + client.to_bytes(8, "little") + public_key
+    def statement(client: int, pins_keys: int, public_key: bytes) -> bytes:
+        return labelled("hello", agreed, client, pins_keys, public_key)
 
-    signature = identity.sign_as_itself(statement(link.me, run_key.public)) if identity else b""
+    signature = identity.sign_as_itself(statement(link.me, bool(pinned), run_key.public)) if identity else b""
     link.send(Hello(terms, run_key.public, signature, validate_every, bool(pinned)))
 
     roster = link.expect(Roster)
     keys = [bytes(key) for key in roster.public_keys]
-    whole = len(keys) == len(roster.signatures) == plan.clients and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
+    lists_all = len(keys) == len(roster.signatures) == len(roster.pins_keys) == plan.clients
+    whole = lists_all and all(len(key) == PUBLIC_KEY_BYTES for key in keys)
     if not whole or roster.leader >= plan.clients or keys[link.me] != run_key.public:
         raise IntegrityError("the arbiter's roster does not list this job's clients and their keys")
     if validate_every and not 0 < roster.validate_every <= validate_every:
         raise IntegrityError("the arbiter's roster has fewer validations than this client asked for")
-    if roster.all_pin_keys and not pinned:
-        raise IntegrityError("the arbiter's roster says that every site pins keys, and this one does not")
-    signers = [signer_of(statement(number, key), bytes(roster.signatures[number])) for number, key in enumerate(keys)]
+    if roster.pins_keys[link.me] != bool(pinned):
+        raise IntegrityError("the arbiter's roster is wrong about whether this site pins keys")
+    statements = map(statement, range(plan.clients), roster.pins_keys, keys)
+    signers = list(map(signer_of, statements, map(bytes, roster.signatures)))
     for number, client in enumerate(parties.clients):
         if pinned and number != link.me:
             _require_pinned(client, pinned[client.party_id], signers[number])
