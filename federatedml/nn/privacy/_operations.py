@@ -9,6 +9,7 @@ So this lists the operations that do nothing of the kind, and a model with any o
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import EllipsisType, MethodWrapperType, NoneType
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ _PRODUCTS = """linear bilinear matmul rmatmul mm bmm mv dot outer addmm baddbmm 
 _LOSSES = """cross_entropy nll_loss binary_cross_entropy binary_cross_entropy_with_logits mse_loss l1_loss
     smooth_l1_loss huber_loss poisson_nll_loss kl_div"""
 _LISTED = {*" ".join([_DESCRIPTIONS, _NEW_TENSORS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _PRODUCTS, _LOSSES]).split()}
+_PLAIN = {
+    *(bool, int, float, complex, str, slice, NoneType, EllipsisType, np.ndarray, *np.sctypeDict.values()),
+    *(torch.Size, torch.dtype, torch.device, torch.layout, torch.memory_format, type(torch.FloatTensor)),
+}
 
 _ZEROED: dict[Any, Any] = {
     torch.empty: torch.zeros,
@@ -50,9 +55,13 @@ def guarded(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Makes a row's call, but raises where torch would end the process or read what an earlier row left in memory."""
     if (name := getattr(function, "__name__", "")) in _FRAGILE:
         place = _FRAGILE[name]
-        given = [args[place]] if len(args) > place else filter(torch.is_tensor, kwargs.values())
-        if not all((one.abs() < _HUGE).all() for one in given):
+        fragile = [args[place]] if len(args) > place else filter(torch.is_tensor, kwargs.values())
+        if not all((one.abs() < _HUGE).all() for one in fragile):
             raise RuntimeError(f"{name} is given NaN or a huge value, on which it could end the process")
+    if name == "scaled_dot_product_attention":
+        given = dict(zip(("query", "key", "value"), args, strict=False), **kwargs)
+        if given["key"].shape[-2] != given["value"].shape[-2]:
+            raise RuntimeError("attention needs as many keys as values, or torch reads past them")
     result = _ZEROED.get(function, function)(*args, **kwargs)
     if function is torch.nn.functional.pad and kwargs["mode"] != "constant":
         crops_circle = kwargs["mode"] == "circular" and min(args[1]) < 0
@@ -62,16 +71,25 @@ def guarded(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 
 
 def require_listed(function: Any) -> None:
+    """Any function can take a listed name, so it must also be one of torch's own."""
     name = getattr(function, "__name__", "").strip("_")
-    home = getattr(function, "__globals__", {"__name__": "torch"})["__name__"]
-    is_torchs = home.partition(".")[0] == "torch" and not hasattr(
-        function, "overloads"
-    )  # anyone can add to `torch.ops`
-    if not is_torchs or not _is_listed(name):
+    owner = function.__self__ if type(function) is MethodWrapperType else function  # of an attribute's getter
+    if id(owner) not in _torchs_own() or not _is_listed(name):
         raise NotImplementedError(f"{name or function} is not known to keep rows apart to the last bit")
 
 
-def require_apart(function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+def require_plain(argument: Any, rows: int) -> None:
+    """The code of any other class could be called with all of these rows at once."""
+    if type(argument) in (torch.Tensor, torch.nn.Parameter):
+        if rows > 1 and argument.dtype in (torch.float16, torch.bfloat16):
+            # Some kernels round those by a row's place, which can move its gradient by hundredths of its length.
+            # And convolutions read them in pairs, so that an odd width takes in a neighbour's NaN.
+            raise NotImplementedError(f"in {argument.dtype}, a row's result can depend on its place in the group")
+    elif type(argument) not in _PLAIN and not any(argument is kind for kind in (bool, int, float)):
+        raise NotImplementedError(f"the code of {type(argument).__name__} would see all rows at once")
+
+
+def require_apart(function: Any, args: Any, kwargs: dict[str, Any]) -> None:
     """Refuses those uses of a listed operation in which it does not keep to one row."""
     name = function.__name__
 
@@ -80,8 +98,8 @@ def require_apart(function: Any, args: Any, kwargs: dict[str, Any], result: Any)
 
     if "generator" in kwargs or kwargs.get("out") is not None:
         use = "with a generator or an output"  # some then draw once for all rows
-    elif name.startswith("conv") and result.element_size() == 2:
-        use = f"in {result.dtype}"  # which is read in pairs, so that an odd width takes in a neighbour's NaN
+    elif name.startswith(("tril", "triu")) and argument(0, "input", None).ndim < 2:
+        use = "of a vector"  # the rows' own axis would stand in for the one that it lacks
     elif name.startswith("conv") and getattr(argument(2, "bias", None), "ndim", 1) != 1:
         use = "with such a bias"
     elif name.startswith("max_pool") and np.max(argument(4, "dilation", 1)) > 1:
@@ -119,6 +137,13 @@ class Unseen(TorchDispatchMode):
             raise
         finally:
             self.__enter__()  # type: ignore[no-untyped-call]
+
+
+@functools.cache
+def _torchs_own() -> dict[int, Any]:
+    """Its functions, methods and attributes, by id. `torch.ops` is left out, since anyone can add to that."""
+    homes = torch, vars(torch)["_C"], torch.nn.functional, torch.linalg, torch.special, *torch.Tensor.__mro__
+    return {id(member): member for home in homes for member in vars(home).values()}
 
 
 @functools.cache

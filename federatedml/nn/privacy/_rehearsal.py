@@ -233,17 +233,19 @@ class Rehearsal:
 
     def _most_at_once(self, chosen: list[int]) -> int:
         rows = self._rows
-        try:
-            gradients, _ = side_by_side(self._trained, rows.loss_of, rows.stack([rows.fetch(chosen[0])[1]]), 1)
-        except Exception as error:
-            logger.warning("this model's rows cannot run side by side, so privacy takes them one at a time: %r", error)
-            return 0
+        for count in (1, 2):  # a group of one still spares the layers' whole gradients
+            try:
+                stacked = rows.stack([rows.fetch(chosen[0])[1]] * count)
+                gradients, _ = side_by_side(self._trained, rows.loss_of, stacked, count)
+            except Exception as error:
+                logger.warning("privacy takes rows one at a time, as this model's cannot run side by side: %r", error)
+                return count - 1
         if len({rows.fetch(index)[0] for index in chosen}) > _SHAPES:
             logger.warning("rows differ in shape, so privacy takes them one at a time: pad them for speed")
             return 1
         if self._batch_size == 1:
             return 1
-        whole = sum(one.gradients.numel() for one in gradients if isinstance(one, Whole))
+        whole = sum(one.gradients.shape[1] for one in gradients if isinstance(one, Whole))
         with _Counting() as activations:
             rows.loss_of(rows.alone(rows.dataset[chosen[0]]))
         enough = max(min(self._batch_size, _FEW), _ACTIVATIONS // activations.values)

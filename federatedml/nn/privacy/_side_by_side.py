@@ -16,7 +16,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
-from federatedml.nn.privacy._operations import Unseen, require_apart, require_listed
+from federatedml.nn.privacy._operations import Unseen, require_apart, require_listed, require_plain
 from federatedml.nn.privacy._per_row import PerRow
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
@@ -31,7 +31,7 @@ def side_by_side(
     copies = [one.detach().expand(rows, *one.shape).requires_grad_() for one in trained]  # views, which cost nothing
 
     def one_row(batch: Any, own_marker: Tensor, own_copies: list[Tensor]) -> tuple[Tensor, Tensor]:
-        with unseen, _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses, unseen):
+        with unseen, _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses, unseen, rows):
             return loss_of(batch)
 
     generators, unwritten = other_generators(), _Unwritten.apply(marker, *copies)  # type: ignore[no-untyped-call]
@@ -75,10 +75,10 @@ class _Tapping(TorchFunctionMode):
     """
 
     def __init__(
-        self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]], unseen: Unseen
+        self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]], unseen: Unseen, rows: int
     ) -> None:
         super().__init__()
-        self._copies, self._marker, self._uses, self._unseen = copies, marker, uses, unseen
+        self._copies, self._marker, self._uses, self._unseen, self._rows = copies, marker, uses, unseen, rows
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
@@ -87,8 +87,8 @@ class _Tapping(TorchFunctionMode):
             return func(*args, **kwargs or {})
         with self._unseen.lifted(), _past_any_hooks():
             require_listed(func)
-            require_apart(func, args, kwargs or {}, result := self._call(func, args, kwargs or {}))
-            return result
+            require_apart(func, args, kwargs or {})
+            return self._call(func, args, kwargs or {})
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         own, call = self._own(list(args)), call_of(func, args, kwargs)
@@ -105,8 +105,7 @@ class _Tapping(TorchFunctionMode):
     def _own(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._own, value))
-        if isinstance(value, Tensor) and type(value) not in (Tensor, torch.nn.Parameter):
-            raise NotImplementedError(f"the code of {type(value).__name__} would see all rows at once")
+        require_plain(value, self._rows)
         return self._copies.get(id(value), value)
 
 

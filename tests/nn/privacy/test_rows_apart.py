@@ -1,15 +1,20 @@
 """Ways in which one row could reach another that runs beside it: through torch's kernels, or through foreign code."""
 
 import itertools
-from collections import UserDict
+from collections import UserDict, namedtuple
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
-from torch.overrides import handle_torch_function, has_torch_function
+from torch.overrides import handle_torch_function, has_torch_function, wrap_torch_function
+from torch.utils.data import default_collate
 
+from federatedml.nn.privacy import _operations
+from federatedml.nn.privacy._constants import Constants
+from federatedml.nn.privacy._rehearsal import Rehearsal
+from federatedml.nn.privacy._rows import Rows
 from federatedml.nn.privacy._side_by_side import side_by_side
 from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, on_both_paths, plain_loop  # noqa: F401
 
@@ -120,6 +125,95 @@ def test_a_foreign_function_is_not_listed_by_its_name():
         return relu(batch) * model(batch).sum()
 
     assert np.linalg.norm(clipped_sum(model, rows, 4, loss) - plain_loop(model, rows, loss)) < 0.01 * GRID
+
+
+def relu(values):
+    return coarsely(values)
+
+
+class TensorLike:
+    def __init__(self, values):
+        self.values = values
+
+    @classmethod
+    def __torch_function__(cls, func, types, args=(), kwargs=None):
+        return coarsely(args[0].values)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        wrap_torch_function(lambda values: [values])(relu),
+        lambda values: functional.silu(TensorLike(values)),
+        lambda values: torch.cat(namedtuple("Pair", "a b")(values, torch.ones(1, 1).as_subclass(Packed)), 1),
+    ],
+    ids=["a function in torch's wrapper", "an object that acts as a tensor", "a subclass in a named tuple"],
+)
+def test_only_torchs_own_functions_on_plain_values_run_side_by_side(operation):
+    with pytest.raises(NotImplementedError):
+        run_together(operation, torch.ones(4, 1, 2))
+
+
+def run_together(operation, rows):
+    """Returns each row's sum of the operation's result, which is the gradient of a scale on it."""
+    scale = nn.Parameter(torch.ones(()))
+    [found], _ = side_by_side([scale], lambda row: (scale * operation(row).sum(), torch.ones(())), rows, len(rows))
+    return found.whole().flatten()
+
+
+def fails(function, *args):
+    try:
+        function(*args)
+    except Exception:
+        return True
+    return False
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("shape", [(), (2,), (2, 2)], ids=str)
+def test_no_listed_operation_takes_the_groups_axis_for_one_that_a_row_lacks(shape):
+    """It would then work on a group, where it fails on a row alone."""
+    homes, rows, tried, wrong = (torch, torch.Tensor, functional), torch.rand(2, *shape), 0, set()
+    listed = [getattr(home, name) for home in homes for name in dir(home) if _operations._is_listed(name)]
+    for function, more in itertools.product(filter(callable, listed), [[], [None], [0], [-1], [(2, 2)], [-2, -1]]):
+
+        def call(row, function=function, more=more):
+            return function(row.clone(), *(row if one is None else one for one in more))
+
+        if function is not torch.device and fails(call, rows[0]):
+            tried += 1
+            wrong |= set() if fails(run_together, call, rows) else {function.__name__}
+    assert tried > 1000
+    assert wrong <= {"expand", "broadcast_to"}  # which take -1 for a new axis as 1, and so keep to their row
+
+
+def test_a_model_may_switch_gradients_off_and_read_a_tensors_attributes():
+    def operation(row):
+        with torch.no_grad():
+            scale = torch.linalg.vector_norm(row.T.to(row.device, float)) * row.shape[-1]
+        return functional.logsigmoid(2**row / scale)[..., None, :1].type(torch.FloatTensor) * np.float32(2)
+
+    rows = torch.rand(4, 1, 2)
+    torch.testing.assert_close(run_together(operation, rows), torch.stack([operation(row).sum() for row in rows]))
+
+
+@on_both_paths
+def test_attention_with_fewer_keys_than_values_reads_no_further(at_once, caplog):
+    def loss(keys):
+        return functional.scaled_dot_product_attention(model(keys), keys, torch.ones(1, 1, 3, 8)).sum()
+
+    model = nn.Linear(8, 8)
+    assert not clipped_sum(model, list(torch.randn(5, 1, 1, 8)), at_once, loss).any()
+    assert "as many keys as values" in caplog.text
+
+
+@pytest.mark.parametrize(("dtype", "is_alone"), [(torch.float32, False), (torch.bfloat16, True), (torch.float16, True)])
+def test_a_model_that_computes_in_16_bits_takes_its_rows_one_at_a_time(dtype, is_alone):
+    """There `rsqrt` rounds by a row's place in its group, and one such step is more than the clip's margin."""
+    model = nn.Linear(8, 8)
+    rows = Rows(list(torch.randn(32, 8)), default_collate, lambda batch: model(batch).to(dtype).exp().rsqrt().mean())
+    most = Rehearsal(model, [*model.parameters()], rows, 16, True).run(Constants(model, None), 60, False)
+    assert (most == 1, most > 0) == (is_alone, True)
 
 
 @pytest.mark.parametrize(
