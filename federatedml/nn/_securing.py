@@ -1,5 +1,6 @@
 """What makes a runner of FATE's kind secure."""
 
+import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from federatedml.nn.scoring import ScoringRunner
 from federatedml.nn.training import NO_ROWS, tell_of_failure
 from federatedml.tables import load_columns, save_columns
 
+logger = logging.getLogger(__name__)
+
 
 class Securing(ScoringRunner):
     """Goes before a subclass of `DefaultRunner`. It takes that one's conf, and our aggregators in `fed_args_conf`."""
@@ -27,6 +30,7 @@ class Securing(ScoringRunner):
     _arguments_class: type
     _client_class: type
     _server_class = SecureFedAVGServer
+    _private_rows: Any = None  # which it has trained on under `privacy`
 
     def __init__(self, **runner_conf: Any) -> None:
         with checking(runner_conf, self._stock_class):
@@ -100,6 +104,20 @@ class Securing(ScoringRunner):
             raise
         if self._columns and output_dir is not None and is_first_process():
             save_columns(Path(output_dir), self._columns)
+        self._private_rows = train_data if self._conf.settings and self._conf.settings.privacy else None
+
+    def predict(self, test_data: Any, saved_model_path: str | None = None) -> Any:
+        """A training task ends by predicting its own rows, and all parties hear if it fails.
+
+        Under `privacy` that may not fail, since a peer could have forged weights on which only one chosen row does.
+        """
+        try:
+            return super().predict(test_data, saved_model_path)
+        except Exception:
+            if test_data is None or test_data is not self._private_rows:
+                raise
+            logger.exception("the model fails on its training rows, so this task writes no predictions")
+            return None
 
     def _own_arguments(self) -> dict[str, Any]:
         """Those that this kind of trainer takes beside the common ones."""

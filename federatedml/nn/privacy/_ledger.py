@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -25,19 +26,26 @@ class _File(NamedTuple):
     weights: str | None  # that model's hash
 
 
-_inherited: WeakKeyDictionary[torch.nn.Module, list[Path]] = WeakKeyDictionary()
-_trained: WeakKeyDictionary[torch.nn.Module, Runs] = WeakKeyDictionary()  # by earlier calls of `train`
+@dataclass
+class _Past:
+    """What one module has been through in this process. All of its ledgers share this, and nothing is taken out."""
+
+    inherited: list[Path] = field(default_factory=list)
+    runs: Runs = field(default_factory=dict)
+    trained_openly: bool = False  # since its last private step
+
+
+_pasts: WeakKeyDictionary[torch.nn.Module, _Past] = WeakKeyDictionary()
 
 
 def inherit_ledger(module: torch.nn.Module, saved_model: Path) -> None:
     """What was spent on a saved model is spent on all that is trained from it."""
-    _inherited.setdefault(module, []).append(saved_model)
+    _pasts.setdefault(module, _Past()).inherited.append(saved_model)
 
 
-def forget_ledger(module: torch.nn.Module) -> None:
-    """Once a module has trained without privacy, no record vouches for it or for its optimizer."""
-    _trained.pop(module, None)
-    _inherited.pop(module, None)
+def note_open_training(module: torch.nn.Module) -> None:
+    """Once a module may have trained without privacy, no record vouches for its optimizer."""
+    _pasts.setdefault(module, _Past()).trained_openly = True
 
 
 class Ledger:
@@ -52,8 +60,9 @@ class Ledger:
         """It is kept in all of `homes`, and goes on from what is in `origins`, and from the module's own past."""
         role, self._party_id = party.split(" ", 1)
         self._name, self._homes, self._origins = self._name_as(role), homes, _by_both_paths(origins)
-        self.inherited = _inherited.get(module, [])
-        origins, before = _by_both_paths([*origins, *self.inherited]), _trained.get(module, {})
+        self._past = _pasts.setdefault(module, _Past())
+        self.inherited, self._runs = self._past.inherited, self._past.runs
+        origins, before = _by_both_paths([*origins, *self.inherited]), self._runs
         self.follows_a_job = bool(before or self.inherited)  # so the module holds weights that peers have shaped
         jobs = {run["job"] for run in before.values()}
         for owner, runs, _ in self._files_in(origins):
@@ -62,15 +71,14 @@ class Ledger:
         nearby = [*(above for folder in origins for above in (folder, *folder.parents[:3])), *homes]
         records = [before, *(file.runs for file in self._files_in(nearby))]
         jobs, self._id = _with_joined(jobs, records), os.urandom(8).hex()
-        self._job = min(jobs, default=self._id)
-        self._runs: Runs = {}
+        job = min(jobs, default=self._id)
         for runs in records:
             for name, run in runs.items():
                 if run["job"] in jobs and run["steps"] >= self._runs.get(name, run)["steps"]:
-                    self._runs[name] = {**run, "job": self._job}
+                    self._runs[name] = {**run, "job": job}
         self.earlier = _spendings(self._runs.values())
-        self._own = self._runs[self._id] = {"job": self._job, "noise": 0.0, "rate": 0.0, "steps": 0}
-        _trained[module] = self._runs
+        self.covers_optimizer = bool(self.earlier) and not self._past.trained_openly
+        self._runs[self._id] = {"job": job, "noise": 0.0, "rate": 0.0, "steps": 0}
 
     def is_in(self, folder: Path) -> bool:
         """Whether that folder has a record, and no other job has since saved a model over the one that it is for."""
@@ -81,18 +89,23 @@ class Ledger:
 
     def spend(self, noise: float, rate: float) -> Spending:
         """One step more. Returns all that this run has spent."""
-        self._own.update(noise=noise, rate=rate, steps=self._own["steps"] + 1)
+        own, self._past.trained_openly = self._runs[self._id], False
+        own.update(noise=noise, rate=rate, steps=own["steps"] + 1)
         # A checkpoint that is resumed into another folder may be resumed again, and so may any other of its run.
         away = [one for one in self._origins if not any(map(one.is_relative_to, _by_both_paths(self._homes)))]
         above = [folder for one in away for folder in one.parents[:3] if (folder / self._name).exists()]
         for folder in dict.fromkeys([*self._homes, *filter(Path.exists, away), *(one.parent for one in away), *above]):
             self._write(folder, None)
-        return Spending(noise, rate, self._own["steps"])
+        return Spending(noise, rate, own["steps"])
 
     def save_in(self, folder: Path, model_file: str = _MODEL_FILES[0]) -> None:
         """With this job's model. If an older file would be loaded in its place, the record stays that one's."""
         loaded = _model_in(folder)
         self._write(folder, self._job if loaded is None or loaded.name == model_file else None)
+
+    @property
+    def _job(self) -> str:
+        return str(self._runs[self._id]["job"])
 
     def _name_as(self, role: str) -> str:
         return f"flashe_privacy_{role}-{self._party_id}.json"

@@ -17,7 +17,7 @@ from federatedml.nn import generators
 from federatedml.nn.aggregators import AggregatorClient
 from federatedml.nn.checkpoints import allowing_numpy, find_checkpoint, is_lean, load_lean, loading_into, replaced_in
 from federatedml.nn.model import TorchModel
-from federatedml.nn.privacy import forget_ledger
+from federatedml.nn.privacy import note_open_training
 from federatedml.nn.ranks import Ranks
 from federatedml.nn.training._arguments import as_trained, keep_to_one_gpu, metrics_of, settings_of
 from federatedml.nn.training._linked import Linked
@@ -63,7 +63,7 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             self._find_site().permit_privacy(None)
             fit_layers(self, layers_in(self.model, set())[0])
         if not (self._settings and self._settings.privacy):
-            forget_ledger(self.model)
+            note_open_training(self.model)
         if self._settings is None or self.local_mode:
             return super().train(resume_from_checkpoint, *args, **kwargs)
         self.aggregator = None

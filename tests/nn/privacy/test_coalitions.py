@@ -10,8 +10,9 @@ from federatedml.framework.arbiter import _coordinator
 from federatedml.nn import Standardize
 from federatedml.nn.privacy import _training
 from federatedml.nn.training import _private
+from federatedml.workloads.workload import adam_conf, mlp
 from tests.nn.privacy.test_jobs import BUDGET, EVERY_STEP
-from tests.nn.real import rows, run, trainer
+from tests.nn.real import rows, run, start_runner, trainer
 
 COLLUDER = 1
 
@@ -35,3 +36,32 @@ def test_first_weights_that_call_standardize_unfitted_get_no_column_sums(tmp_pat
         run(tmp_path, client, on_event=means.__setitem__)
     assert means[COLLUDER] == pytest.approx([0] * 8)
     assert "would be fitted to the rows" in (tmp_path / "guest-9999.log").read_text()
+
+
+class Picky(torch.nn.Linear):
+    def forward(self, inputs):
+        return torch.distributions.Categorical(logits=super().forward(inputs)).logits  # which refuses NaN
+
+
+def test_forged_weights_do_not_fail_the_task_when_it_predicts_its_training_rows(tmp_path, monkeypatch):
+    """FATE's task does that after training, and every party hears if it fails. These weights overflow on one row."""
+
+    def client(ctx, number, emit):
+        conf = adam_conf(mlp(8, 4, 2), 1e-9, 16) | {"fed_args_conf": {"aggregator_args": {"privacy": BUDGET}}}
+        conf["training_args_conf"]["num_train_epochs"] = 1
+        runner, model, own = start_runner(ctx, conf), Picky(8, 2), rows(number)
+        runner._conf.new_model = lambda: model
+        own.tensors[0][:, 0] = 0
+        if number == COLLUDER:
+            model.weight.data[:, 0] = 1e33
+        else:
+            own.tensors[0][0, 0] = 1e6
+        runner.train(own, None, str(tmp_path / str(number)))
+        if number != COLLUDER:
+            assert runner.predict(own) is None
+            with pytest.raises(ValueError, match="logits"):  # other rows are not covered, and get their error
+                runner.predict(torch.utils.data.Subset(own, [0]))
+
+    monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: COLLUDER)
+    run(tmp_path, client, 2)
+    assert "writes no predictions" in (tmp_path / "guest-9999.log").read_text()

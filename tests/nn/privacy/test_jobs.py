@@ -252,6 +252,26 @@ def test_an_optimizer_is_refused_once_it_has_trained_without_privacy_in_between(
         run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
 
 
+def test_what_was_spent_outlasts_a_call_without_privacy(tmp_path):
+    """That call may have been refused, or have had other rows."""
+
+    def client(ctx, number, emit):
+        model = small_model()
+        for index, args in enumerate([{"privacy": BUDGET}, {}, {"privacy": {**BUDGET, "epsilon": 2}}]):
+            trainer(ctx.indexed_ctx(index), model, rows(number), {"max_steps": 2}, EVERY_STEP, **args).train()
+
+    with pytest.raises(FlasheError, match="earlier runs have spent"):
+        run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
+
+
+def test_a_trainer_saves_what_a_later_one_has_spent_on_its_module(tmp_path):
+    (first := Ledger("guest 1", module := small_model(), [tmp_path / "first"], [])).spend(1.0, 0.1)
+    Ledger("guest 1", module, [tmp_path / "second"], []).spend(2.0, 0.1)
+    first.save_in(tmp_path / "saved")
+    inherit_ledger(warm := small_model(), tmp_path / "saved")
+    assert Ledger("guest 1", warm, [tmp_path / "warm"], []).earlier == (Spending(1.0, 0.1, 1), Spending(2.0, 0.1, 1))
+
+
 def test_a_frozen_parameter_that_follows_the_rows_is_refused_before_anything_is_saved(tmp_path):
     class Averaging(nn.Linear):
         def __init__(self):
