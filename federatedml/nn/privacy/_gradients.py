@@ -105,13 +105,17 @@ class ClippedSum:
             stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
             with self._undoing_writes():
                 found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
+        except NotImplementedError as error:  # which follows from shapes and types, so no half would fare better
+            self._warn_once("privacy takes some rows one at a time, as they cannot run side by side: %s", str(error))
+            found, can_halve = None, False
         except Exception:
-            found = None
+            found, can_halve = None, len(rows) > 1
         if found is not None:
             gradients, weights = found
             yield gradients, weights * weights.new_tensor([slot in rows for slot in slots])
-        elif len(rows) == 1:
-            yield from self._alone(filler)
+        elif not can_halve:
+            for row in rows.values():
+                yield from self._alone(row)
         else:
             for half in ([*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]):
                 yield from self._side_by_side(dict(half))

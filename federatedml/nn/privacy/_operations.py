@@ -98,8 +98,6 @@ def require_apart(function: Any, args: Any, kwargs: dict[str, Any]) -> None:
 
     if "generator" in kwargs or kwargs.get("out") is not None:
         use = "with a generator or an output"  # some then draw once for all rows
-    elif name.startswith(("tril", "triu")) and argument(0, "input", None).ndim < 2:
-        use = "of a vector"  # the rows' own axis would stand in for the one that it lacks
     elif name.startswith("conv") and getattr(argument(2, "bias", None), "ndim", 1) != 1:
         use = "with such a bias"
     elif name.startswith("max_pool") and np.max(argument(4, "dilation", 1)) > 1:

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from federatedml.nn.privacy._layers import Use, call_of, gradient_of
 from federatedml.nn.privacy._operations import Unseen, require_apart, require_listed, require_plain
 from federatedml.nn.privacy._per_row import PerRow
+from federatedml.nn.privacy._trials import Trials
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
 
@@ -27,17 +28,18 @@ def side_by_side(
 ) -> tuple[list[PerRow | None], Tensor]:
     """Each parameter's gradients, and the rows' class weights. It raises if the model cannot be run in this way."""
     uses, unseen = defaultdict[int, list[Use]](list), Unseen()  # type: ignore[no-untyped-call]
-    marker = torch.zeros(rows, device=trained[0].device, requires_grad=True)
+    marker, trials = torch.zeros(rows, device=trained[0].device, requires_grad=True), Trials(rows)
     copies = [one.detach().expand(rows, *one.shape).requires_grad_() for one in trained]  # views, which cost nothing
 
     def one_row(batch: Any, own_marker: Tensor, own_copies: list[Tensor]) -> tuple[Tensor, Tensor]:
-        with unseen, _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses, unseen, rows):
+        with unseen, _Tapping(dict(zip(map(id, trained), own_copies, strict=True)), own_marker, uses, unseen, trials):
             return loss_of(batch)
 
     generators, unwritten = other_generators(), _Unwritten.apply(marker, *copies)  # type: ignore[no-untyped-call]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         losses, weights = vmap(one_row, randomness="different")(stacked, marker, copies)
+        trials.require_passed()
     if unseen.has_raised:
         raise RuntimeError("the model caught an error, so one row could have chosen the way that all of them took")
     _, *found = torch.autograd.grad(losses.sum(), [marker, *copies, *trained], allow_unused=True)
@@ -75,10 +77,15 @@ class _Tapping(TorchFunctionMode):
     """
 
     def __init__(
-        self, copies: Mapping[int, Tensor], marker: Tensor, uses: Mapping[int, list[Use]], unseen: Unseen, rows: int
+        self,
+        copies: Mapping[int, Tensor],
+        marker: Tensor,
+        uses: Mapping[int, list[Use]],
+        unseen: Unseen,
+        trials: Trials,
     ) -> None:
         super().__init__()
-        self._copies, self._marker, self._uses, self._unseen, self._rows = copies, marker, uses, unseen, rows
+        self._copies, self._marker, self._uses, self._unseen, self._trials = copies, marker, uses, unseen, trials
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_:  # as adapters call it for checkpointing; `vmap` would refuse
@@ -94,9 +101,9 @@ class _Tapping(TorchFunctionMode):
         own, call = self._own(list(args)), call_of(func, args, kwargs)
         named = {name: self._own(value) for name, value in kwargs.items()}
         if call is None or id(weight := args[call.weight_at]) not in self._copies:
-            return _APART.get(func, func)(*own, **named)
+            return self._trials.call(_APART.get(func, func), own, named)
         own[call.weight_at] = weight.detach()
-        outputs = func(*own, **named)
+        outputs = self._trials.call(func, own, named)
         if not torch.is_grad_enabled():
             return outputs
         self._uses[id(weight)].append(use := Use(call))
@@ -105,7 +112,7 @@ class _Tapping(TorchFunctionMode):
     def _own(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._own, value))
-        require_plain(value, self._rows)
+        require_plain(value, self._trials.rows)
         return self._copies.get(id(value), value)
 
 
@@ -139,22 +146,7 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
-def _within_a_row(norm: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Given more axes than a row has, `vmap` would take the rows' own axis for the first."""
-
-    def checked(input: Tensor, normalized_shape: Sequence[int], *args: Any, **kwargs: Any) -> Tensor:
-        if input.ndim < len(normalized_shape):
-            raise RuntimeError(f"a row of shape {tuple(input.shape)} cannot be normalized over {normalized_shape}")
-        return norm(input, normalized_shape, *args, **kwargs)
-
-    return checked
-
-
-_NORMS = [
-    getattr(home, name) for home in (torch, functional) for name in ("layer_norm", "rms_norm") if hasattr(home, name)
-]
 _APART: dict[Any, Callable[..., Tensor]] = {
-    **{norm: _within_a_row(norm) for norm in _NORMS},
     functional.embedding: _look_up,
     torch.embedding: _look_up_directly,
     vars(torch)["_weight_norm"]: _weight_norm,

@@ -99,7 +99,7 @@ def test_the_sum_is_that_of_a_plain_loop_over_rows(seed):
     rows = [(torch.randint(11, (2 + 5 * (index % 2),)), index) for index in range(11)]
     source = Rows(rows, default_collate, model)
     trained = [one for one in model.parameters() if one.requires_grad]
-    side_by_side(trained, source.loss_of, source.stack(rows[:1]), 1)  # or the fast path would not be under test
+    side_by_side(trained, source.loss_of, source.stack(rows[:8:2]), 4)  # or the fast path would not be under test
     for at_once in (4, 0):
         # The slack on a norm is a millionth of the largest that it could be, and is all that differs.
         assert np.linalg.norm(clipped_sum(model, rows, at_once) - plain_loop(model, rows)) < 1e-4 * GRID

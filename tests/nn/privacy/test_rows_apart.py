@@ -154,6 +154,23 @@ def test_only_torchs_own_functions_on_plain_values_run_side_by_side(operation):
         run_together(operation, torch.ones(4, 1, 2))
 
 
+def on_the_diagonal(row):
+    square, index = row.new_zeros(1, row.shape[1], 2, row.shape[1]), torch.arange(row.shape[1])
+    square[:, index, :, index] = row[0, :, None, None].sum() * torch.ones(2)
+    return square
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [on_the_diagonal, lambda row: torch.linspace(row[0, :1], row[0, 1:2], 5), lambda row: row[0].tril()],
+    ids=["indices as many as the group's rows", "ends that are no scalars", "the triangle of a vector"],
+)
+def test_a_call_that_mixes_made_up_rows_does_not_run_side_by_side(operation):
+    """No list names these. In each, `vmap` takes the group's axis for another."""
+    with pytest.raises(NotImplementedError, match="does not give each row what it gives it alone"):
+        run_together(operation, torch.ones(5, 1, 5))
+
+
 def run_together(operation, rows):
     """Returns each row's sum of the operation's result, which is the gradient of a scale on it."""
     scale = nn.Parameter(torch.ones(()))
@@ -183,8 +200,7 @@ def test_no_listed_operation_takes_the_groups_axis_for_one_that_a_row_lacks(shap
         if function is not torch.device and fails(call, rows[0]):
             tried += 1
             wrong |= set() if fails(run_together, call, rows) else {function.__name__}
-    assert tried > 1000
-    assert wrong <= {"expand", "broadcast_to"}  # which take -1 for a new axis as 1, and so keep to their row
+    assert (wrong, tried > 1000) == (set(), True)
 
 
 def test_a_model_may_switch_gradients_off_and_read_a_tensors_attributes():
