@@ -45,6 +45,20 @@ secrets.token_bytes = spy
 """
 
 
+# A job starts a dozen processes, each of which would spend a quarter of its time on looking for garbage in torch.
+QUICK_START = """
+import atexit, gc
+gc.set_threshold(200_000)
+atexit.register(gc.freeze)
+"""
+
+
+def run_at_start_up(home, code=""):
+    """In every process of the Flow with that home."""
+    (home / "python").mkdir(parents=True, exist_ok=True)
+    (home / "python/sitecustomize.py").write_text(QUICK_START + code)
+
+
 @dataclass
 class Flow:
     home: Path
@@ -97,8 +111,7 @@ class Flow:
 def flow(tmp_path_factory):
     """What `make flow-demo` runs, and then the same Flow up again."""
     home, secrets = tmp_path_factory.mktemp("flow"), tmp_path_factory.mktemp("spy") / "secrets"
-    (home / "python").mkdir()
-    (home / "python/sitecustomize.py").write_text(SPY.format(path=str(secrets)))
+    run_at_start_up(home, SPY.format(path=str(secrets)))
     local = LocalFlow(home)
     try:
         demo = subprocess.check_output(
@@ -380,8 +393,8 @@ def test_lora_through_fate_llm_learns_as_plain_does_and_its_adapter_loads_in_pef
     assert losses["flashe"] < 0.92 * base
 
 
-def test_the_pipeline_example_on_every_kind_of_task(flow, tmp_path):
-    limits = {"binary": (0.97, 1), "multi": (0.9, 1), "regression": (0.3, 0.85)}
+def test_the_pipeline_example_on_the_kinds_of_task_that_the_demo_is_not(flow, tmp_path):
+    limits = {"multi": (0.9, 1), "regression": (0.3, 0.85)}
     running = {
         task: subprocess.Popen(
             [sys.executable, ROOT / "examples/pipeline.py", task], stdout=subprocess.PIPE, text=True, cwd=tmp_path

@@ -15,10 +15,12 @@ import torch
 from fate_client.flow_sdk import FlowClient
 
 from federatedml.deploy.sites import local_sites, site_file_of
-from tests.deploy.test_flow import ROOT, Flow, conf, fed_args
+from tests.deploy.test_flow import ROOT, Flow, conf, fed_args, run_at_start_up
 from tests.sites.test_policy import REFUSED
 
 pytestmark = pytest.mark.extras
+
+PARTY_IDS = ["9999", "10000", "9998"]
 
 # Flow's tasks import this at start-up. It has the host's trainer die in round 12, the first time that it gets there.
 KILLER = """
@@ -41,6 +43,8 @@ def running_in(home):
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     home = tmp_path_factory.mktemp("sites")
+    for party_id in PARTY_IDS:
+        run_at_start_up(home / party_id / "flow")
     command = ["make", "sites-demo", f"DEMO_FLAGS=--home {home}"]
     return home, subprocess.check_output(command, cwd=ROOT, text=True, timeout=1000)
 
@@ -59,7 +63,7 @@ def test_the_demo_prints_the_result_and_stops_everything(demo):
 def guest(demo):
     """The same sites, up again."""
     home, output = demo
-    with local_sites(home, ["9999", "10000", "9998"]):
+    with local_sites(home, PARTY_IDS):
         yield Flow(home / "9999/flow", None, output, FlowClient("127.0.0.1", 9380))
     assert not running_in(home)
 
@@ -122,7 +126,7 @@ def test_a_killed_trainer_is_named_and_a_rerun_ends_where_the_unbroken_run_did(g
     """With default settings, under which no deadline comes for an hour."""
     home = guest.home.parents[1]
     (armed := tmp_path / "armed").touch()
-    (home / "10000/flow/python/sitecustomize.py").write_text(KILLER.format(armed=str(armed)))
+    run_at_start_up(home / "10000/flow", KILLER.format(armed=str(armed)))
     job = guest.run(conf("sites.yaml"), ends="failed")
     assert not armed.exists()
 
