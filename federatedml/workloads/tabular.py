@@ -15,6 +15,8 @@ from federatedml.workloads.logistic import logistic_conf
 from federatedml.workloads.workload import Conf, Rows, RowsDataset, Workload, adam_conf, item, layers, sequence
 
 _MOST_CATEGORIES = 100
+_LISTED_FEATURES = 20
+_FEWEST_IDS = 100  # among fewer rows, many columns differ in each
 _MOST_NUMBERED_CLASSES = 30  # a label with more distinct whole numbers is a quantity
 
 
@@ -68,6 +70,7 @@ def tabular(files: Files, job_conf: Conf | None = None, is_private: bool = False
         notes.insert(0, f"Task: {_task_text(files, task == 'regression', len(distinct), could_be_other=not texts)}")
         if is_private:
             notes.append("Warning: the features' means and deviations are taken from the files, and count as public")
+    notes += _feature_notes(recipe, inputs[:clients])
     data, test = ", ".join(path.name for path in files.train), rows[clients] if files.test else None
     return Workload("your data", data, conf, rows[:clients], test, inputs=known, notes=notes, dataset_conf=reading)
 
@@ -138,6 +141,20 @@ def _own_conf(model: str | None, recipe: Recipe, moments: Conf, rows: int) -> Co
         linear = item("torch.nn", "Linear", in_features=width, out_features=outputs)
         return logistic_conf(sequence(first, linear, *last), recipe.task, rows)
     return adam_conf(sequence(first, *layers(width, 64, outputs), *last), 1e-2, 32, recipe.task)
+
+
+def _feature_notes(recipe: Recipe, inputs: list[Array]) -> list[str]:
+    """So that the user sees if the model would learn from ids."""
+    more = len(recipe.columns) - _LISTED_FEATURES
+    notes = [f"Features: {', '.join(recipe.columns[:_LISTED_FEATURES])}{f' and {more} more' if more > 0 else ''}"]
+    for name, *pieces in zip(recipe.feature_names, *(part.T for part in inputs), strict=True):
+        if sum(map(len, pieces)) >= _FEWEST_IDS and all(map(_could_be_ids, pieces)):
+            notes.append(f"Warning: {name} has another whole number in each row. If those are ids, name it with --id")
+    return notes
+
+
+def _could_be_ids(column: Array) -> bool:
+    return not (column % 1).any() and len(np.unique(column)) == len(column)
 
 
 def _task_text(files: Files, is_quantity: bool, values: int, could_be_other: bool) -> str:

@@ -197,3 +197,12 @@ def test_a_plain_file_goes_through_pandas_and_a_late_fault_still_gets_its_row(tm
     assert load(tmp_path, text, text).shards[0].inputs[-1].tolist() == [29_999.5, 29_999]
     with pytest.raises(DataError, match=r"row 30003, column 'a': 'l\.5' is not a number"):
         load(tmp_path, text + "l.5,1,1", text)
+
+
+@pytest.mark.parametrize("id_column", [None, "MRN"])
+def test_the_features_are_listed_and_one_that_looks_like_ids_is_pointed_out(id_column, tmp_path):
+    for path in (paths := [tmp_path / "a.csv", tmp_path / "b.csv"]):
+        path.write_text("MRN,Age,dose,y\n" + "".join(f"{7000 + n},{n % 50},{n}.5,{n % 2}\n" for n in range(60)))
+    _, features, *warnings = tabular(Files(paths, None, "y", id_column=id_column)).notes
+    assert features == ("Features: age, dose" if id_column else "Features: age, dose, mrn")
+    assert [line.split()[1] for line in warnings] == ([] if id_column else ["mrn"])
