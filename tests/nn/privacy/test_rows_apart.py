@@ -18,6 +18,7 @@ from federatedml.nn.privacy._rows import Rows
 from federatedml.nn.privacy._side_by_side import side_by_side
 from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, on_both_paths, plain_loop  # noqa: F401
 
+SCALE = nn.Parameter(torch.ones(()))
 LAYERS = {
     "linear": lambda width: nn.Linear(9, width),
     "a derived weight": lambda width: nn.utils.parametrizations.weight_norm(nn.Linear(9, width)),
@@ -154,16 +155,22 @@ def test_only_torchs_own_functions_on_plain_values_run_side_by_side(operation):
         run_together(operation, torch.ones(4, 1, 2))
 
 
-def on_the_diagonal(row):
-    square, index = row.new_zeros(1, row.shape[1], 2, row.shape[1]), torch.arange(row.shape[1])
-    square[:, index, :, index] = row[0, :, None, None].sum() * torch.ones(2)
+def on_the_diagonal(values):
+    square, index = values.new_zeros(1, 5, 2, 5), torch.arange(5)
+    square[:, index, :, index] = values
     return square
 
 
 @pytest.mark.parametrize(
     "operation",
-    [on_the_diagonal, lambda row: torch.linspace(row[0, :1], row[0, 1:2], 5), lambda row: row[0].tril()],
-    ids=["indices as many as the group's rows", "ends that are no scalars", "the triangle of a vector"],
+    [
+        pytest.param(lambda row: on_the_diagonal(row[0, :2]), id="indices as many as the group's rows"),
+        pytest.param(lambda row: on_the_diagonal(row[0, :2].long()), id="the same, of integers"),
+        pytest.param(lambda row: on_the_diagonal(row[0, :2] > 0), id="of booleans"),
+        pytest.param(lambda row: on_the_diagonal(SCALE.expand(2)), id="of a parameter, whose gradients would mix"),
+        pytest.param(lambda row: torch.linspace(row[0, :1], row[0, 1:2], 5), id="ends that are no scalars"),
+        pytest.param(lambda row: row[0].tril(), id="the triangle of a vector"),
+    ],
 )
 def test_a_call_that_mixes_made_up_rows_does_not_run_side_by_side(operation):
     """No list names these. In each, `vmap` takes the group's axis for another."""
@@ -173,8 +180,7 @@ def test_a_call_that_mixes_made_up_rows_does_not_run_side_by_side(operation):
 
 def run_together(operation, rows):
     """Returns each row's sum of the operation's result, which is the gradient of a scale on it."""
-    scale = nn.Parameter(torch.ones(()))
-    [found], _ = side_by_side([scale], lambda row: (scale * operation(row).sum(), torch.ones(())), rows, len(rows))
+    [found], _ = side_by_side([SCALE], lambda row: (SCALE * operation(row).sum(), torch.ones(())), rows, len(rows))
     return found.whole().flatten()
 
 
