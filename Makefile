@@ -5,9 +5,13 @@ SCHEME ?= flashe
 WITH_SEAL := tests/secureprotol tests/framework tests/release
 ON_DEVICE := tests/sites/test_accelerators.py
 ON_FLOW := tests/deploy/test_sites.py tests/deploy/test_flow.py tests/manual/test_tutorial.py
+# These follow the jobs on Flow, so that the two streams of slow tests take about as long.
+AFTER_FLOW := tests/aggregation tests/cli tests/nn/privacy tests/nn/test_recovery.py tests/nn/test_resume.py tests/nn/test_scoring.py
 TOOLS := .tools/bin
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := $(addprefix fuzz-,messages ciphertexts positions keys)
+# The tests start hundreds of processes, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo flow-demo sites-demo install test test-extras extras-on-flow extras-off-flow lint lint-workflow sanitize pyfhel
 .PHONY: fates-pins reference docs dist bench fuzz $(FUZZ_TARGETS)
@@ -35,6 +39,7 @@ test-extras: $(READY)
 
 extras-on-flow:
 	$(BIN)/pytest -q -m extras $(ON_FLOW)
+	$(BIN)/pytest -q -m extras $(AFTER_FLOW)
 	$(MAKE) fates-pins
 
 # The link's thousands of threads, and two libraries' copies of SEAL, each get a process of their own.
@@ -43,7 +48,7 @@ extras-off-flow: pyfhel sanitize dist .venv/bitsandbytes
 	$(BIN)/pytest -q -m extras tests/framework/wire
 	$(BIN)/pytest -q -m extras $(WITH_SEAL) --ignore tests/framework/wire
 	$(BIN)/pytest -q -m extras $(ON_DEVICE)
-	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) $(ON_DEVICE) $(ON_FLOW))
+	$(BIN)/pytest -q -m extras $(addprefix --ignore=,$(WITH_SEAL) $(ON_DEVICE) $(ON_FLOW) $(AFTER_FLOW))
 
 lint: $(READY)
 	$(BIN)/ruff check

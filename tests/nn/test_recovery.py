@@ -15,6 +15,8 @@ from tests.nn.privacy.test_traffic import spellings
 from tests.nn.real import keys_of, rows, run, same, small_model, start_runner, trainer
 from tests.nn.test_resume import MODEL, Runner, Watched, checkpoints
 
+pytestmark = pytest.mark.extras
+
 TRAINING = {"num_train_epochs": 6, "lr_scheduler_type": "linear", "gradient_accumulation_steps": 2}
 
 
@@ -75,7 +77,6 @@ def test_a_crash_costs_at_most_a_round_and_what_is_kept_is_small_private_and_has
     assert not list(tmp_path.rglob("flashe_recovery"))
 
 
-@pytest.mark.extras
 def test_a_program_starts_afresh_unless_it_asks_to_resume(tmp_path):
     from_python(tmp_path, crash_in=3)
     assert next(iter(from_python(tmp_path)[0])) == 0
@@ -106,7 +107,6 @@ def with_runner(logs, output_dir, saved=None, crash_in=None):
     return run(logs, client, 2)[0]
 
 
-@pytest.mark.extras
 @pytest.mark.parametrize(("crash_in", "first"), [(1, 0), (4, 3), (6, 5)])
 def test_the_next_version_of_a_flow_task_resumes_by_itself(crash_in, first, tmp_path):
     task = f"{tmp_path}/{{}}/nn/%d/output/output_model/model_directory"
@@ -116,7 +116,6 @@ def test_the_next_version_of_a_flow_task_resumes_by_itself(crash_in, first, tmp_
     assert not list(tmp_path.rglob("flashe_recovery"))
 
 
-@pytest.mark.extras
 def test_a_runner_resumes_from_a_killed_runs_output_folder(tmp_path):
     with pytest.raises(FlasheError, match="SIGKILL"):
         with_runner(tmp_path, f"{tmp_path}/first/{{}}", crash_in=4)

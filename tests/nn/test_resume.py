@@ -15,6 +15,8 @@ from federatedml.workloads.workload import adam_conf, item, mlp
 from tests.nn.real import rows, run, same, small_model, start_runner, state, trainer
 from tests.release.files import unpack
 
+pytestmark = pytest.mark.extras
+
 BATCHES = [7, 3, 10]
 LAYERS = [
     item("torch.nn", "Linear", in_features=8, out_features=80),
@@ -61,7 +63,7 @@ def job(out, training, fed=None, saved=None, model=MODEL, data=None, clients=3):
     ("training", "fed", "stops"),
     [
         ({"num_train_epochs": 8}, {}, [4]),
-        pytest.param({"num_train_epochs": 8}, {}, [1, 2, 3, 5, 6, 7], marks=pytest.mark.extras),
+        ({"num_train_epochs": 8}, {}, [1, 2, 3, 5, 6, 7]),
         ({"num_train_epochs": 4}, {"aggregator_args": {"top_percent": 10, "warmup": [50], "warmup_rounds": 1}}, [2]),
         ({"num_train_epochs": 4}, {"aggregator_args": {"clipping": "aciq", "bits": 4}}, [2]),
         ({"max_steps": 8, "save_strategy": "steps", "save_steps": 1}, {"aggregate_strategy": "steps"}, [2, 5]),

@@ -14,6 +14,8 @@ from tests.nn.real import run, start_runner
 from tests.release.files import unpack
 from tests.workloads.credit import customers
 
+pytestmark = pytest.mark.extras
+
 
 def uploaded(ctx, frame):
     frame = frame.assign(sample_id=np.arange(len(frame)).astype(str))

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from federatedml.nn.privacy._constants import Unchanged
-from federatedml.nn.privacy._per_row import PerRow, Whole
 from federatedml.nn.privacy._rows import Rows
-from federatedml.nn.privacy._side_by_side import RowLoss, side_by_side
+from federatedml.nn.privacy.vmapped import PerRow, RowLoss, Whole, side_by_side
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +79,9 @@ class ClippedSum:
                 yield from self._side_by_side(group) if self._at_once else self._alone(group[0])
 
     def _note_failure(self, error: BaseException | None = None) -> None:
-        fault = "has a gradient that is not finite" if error is None else f"fails with {error!r}"
+        fault = "has a gradient that is not finite" if error is None else "fails"
+        with suppress(Exception):  # an error's text is the model's code, too
+            fault += f" with {error!r}" if error else ""
         self._warn_once("a row %s. Such rows count as zero: look for NaN and for odd labels in the data", fault)
 
     @contextmanager
@@ -105,17 +106,13 @@ class ClippedSum:
             stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
             with self._undoing_writes():
                 found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
-        except NotImplementedError as error:  # which follows from shapes and types, so no half would fare better
-            self._warn_once("privacy takes some rows one at a time, as they cannot run side by side: %s", str(error))
-            found, can_halve = None, False
-        except Exception:
-            found, can_halve = None, len(rows) > 1
+        except Exception:  # of any kind, since a row's values could decide which
+            found = None
         if found is not None:
             gradients, weights = found
             yield gradients, weights * weights.new_tensor([slot in rows for slot in slots])
-        elif not can_halve:
-            for row in rows.values():
-                yield from self._alone(row)
+        elif len(rows) == 1:
+            yield from self._alone(filler)
         else:
             for half in ([*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]):
                 yield from self._side_by_side(dict(half))

@@ -20,9 +20,8 @@ from federatedml.errors import ConfigError, DataError, FlasheError
 from federatedml.nn.privacy._constants import Constants, Unchanged, refuse_changes
 from federatedml.nn.privacy._gradients import ClippedSum, backward
 from federatedml.nn.privacy._labels import counts_of_labels, labels_in
-from federatedml.nn.privacy._per_row import Whole
 from federatedml.nn.privacy._rows import Rows, overriding
-from federatedml.nn.privacy._side_by_side import other_generators, side_by_side
+from federatedml.nn.privacy.vmapped import Whole, other_generators, side_by_side
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import default_collate
 from transformers.trainer_utils import RemoveColumnsCollator
 
-from federatedml.nn.privacy._operations import guarded
+from federatedml.nn.privacy.vmapped import guarded
 
 _PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
 
@@ -74,7 +74,8 @@ def _stacked(tensors: list[Tensor]) -> Tensor:
 
 def _shape_of(row: Any) -> Hashable:
     if isinstance(row, Tensor | np.ndarray):
-        return type(row).__name__, row.shape, row.dtype, getattr(row, "requires_grad", False)
+        traits = (getattr(row, name, None) for name in ("requires_grad", "layout", "device"))
+        return type(row).__name__, row.shape, row.dtype, *traits
     if isinstance(row, list | tuple):
         return type(row) is _Collated, *map(_shape_of, row)
     if isinstance(row, Mapping):

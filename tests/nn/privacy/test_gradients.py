@@ -14,10 +14,10 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
 from federatedml.nn.privacy._gradients import ClippedSum
-from federatedml.nn.privacy._per_row import Factors, Lookups, Whole
 from federatedml.nn.privacy._rows import Rows
-from federatedml.nn.privacy._side_by_side import side_by_side
 from federatedml.nn.privacy._training import draw
+from federatedml.nn.privacy.vmapped._per_row import Factors, Lookups, Whole
+from federatedml.nn.privacy.vmapped._side_by_side import side_by_side
 
 CLIP, GRID = 0.5, 2**18
 on_both_paths = pytest.mark.parametrize("at_once", [5, 0], ids=["side by side", "one at a time"])

@@ -18,6 +18,8 @@ from federatedml.workloads.workload import adam_conf, mlp
 from tests.framework.memory import pinned_site
 from tests.nn.real import rows, run, same, serve, small_model, start_runner, state, trainer
 
+pytestmark = pytest.mark.extras
+
 BUDGET = {"epsilon": 3, "delta": 1e-5, "clip": 0.5}
 EVERY_STEP = {"aggregate_strategy": "steps", "aggregate_freq": 1}
 ROWS = (48, 64, 80)

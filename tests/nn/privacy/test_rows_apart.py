@@ -11,11 +11,12 @@ from torch.nn import functional
 from torch.overrides import handle_torch_function, has_torch_function, wrap_torch_function
 from torch.utils.data import default_collate
 
-from federatedml.nn.privacy import _operations
 from federatedml.nn.privacy._constants import Constants
+from federatedml.nn.privacy._gradients import ClippedSum
 from federatedml.nn.privacy._rehearsal import Rehearsal
 from federatedml.nn.privacy._rows import Rows
-from federatedml.nn.privacy._side_by_side import side_by_side
+from federatedml.nn.privacy.vmapped import _operations
+from federatedml.nn.privacy.vmapped._side_by_side import side_by_side
 from tests.nn.privacy.test_gradients import GRID, _one_thread, clipped_sum, coarsely, on_both_paths, plain_loop  # noqa: F401
 
 SCALE = nn.Parameter(torch.ones(()))
@@ -290,3 +291,29 @@ def test_a_row_on_which_a_kernel_would_end_the_process_counts_as_zero(operation,
     model, others = nn.Linear(4, 4), list(torch.randn(3, 4))
     with_it = clipped_sum(model, [*others, torch.full((4,), value)], 0, loss)
     assert np.linalg.norm(with_it - plain_loop(model, others, loss)) < 0.01 * GRID
+
+
+class UnprintableError(NotImplementedError):
+    def __repr__(self):
+        raise RuntimeError("it holds a tensor that has left vmap")
+
+    __str__ = __repr__
+
+
+@pytest.mark.parametrize("error", [ValueError, NotImplementedError, UnprintableError, "a sparse row"])
+def test_no_rows_failure_sends_the_others_down_the_other_path(error):
+    """The paths can differ by whole gradients: these overflow float32 alone, and count in full as factors."""
+    model, rows = nn.Linear(64, 64, bias=False), list(torch.ones(7, 64))
+
+    def loss(batch):
+        try:
+            scale = torch.full((2,), 1e30)[batch[:, 0].long()]
+        except IndexError:
+            raise error from None
+        return (model(batch * 1e30) * scale).sum()
+
+    def summed(rows):
+        return ClippedSum(model, [model.weight], Rows(rows, torch.stack, loss), 1, 1, 8)(range(len(rows)))
+
+    odd = torch.ones(64).to_sparse() if error == "a sparse row" else torch.full((64,), 9.0)
+    assert (summed([*rows, odd]) - summed(rows)).norm() <= 1 < summed(rows).norm()

@@ -15,10 +15,10 @@ from torch.func import vmap
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from federatedml.nn.privacy._layers import Use, call_of, gradient_of
-from federatedml.nn.privacy._operations import Unseen, require_apart, require_listed, require_plain
-from federatedml.nn.privacy._per_row import PerRow
-from federatedml.nn.privacy._trials import Trials
+from federatedml.nn.privacy.vmapped._layers import Use, call_of, gradient_of
+from federatedml.nn.privacy.vmapped._operations import Unseen, require_apart, require_listed, require_plain
+from federatedml.nn.privacy.vmapped._per_row import PerRow
+from federatedml.nn.privacy.vmapped._trials import Trials
 
 RowLoss = Callable[[Any], tuple[Tensor, Tensor]]  # a row's loss, and its class weight
 

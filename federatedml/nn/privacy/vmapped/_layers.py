@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from federatedml.nn.privacy._per_row import Factors, Lookups, PerRow, Whole
+from federatedml.nn.privacy.vmapped._per_row import Factors, Lookups, PerRow, Whole
 
 Recipe = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # two factors, from the rows' inputs and gradients
 
