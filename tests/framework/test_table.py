@@ -19,7 +19,7 @@ from federatedml.framework.wire import Blobs, Contribution, GiveUp, Participants
 from federatedml.framework.wire._messages import Abort
 from federatedml.secureprotol.schemes import Sealed
 from federatedml.secureprotol.span import Stream, purpose
-from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies
+from tests.framework.arbiter.test_dropouts import STEPS, Stall, dies, slowly
 from tests.framework.client.coalition import COLLUDER, Coalition
 from tests.framework.memory import TENSORS, federate, gaussian, parties, pause, private_steps
 from tests.framework.test_sequence import TOOLS
@@ -35,8 +35,7 @@ POLICIES = {
 
 
 def update(client, round_index):
-    pause(5)
-    return gaussian(client, round_index, 256)
+    return slowly(client, round_index)[:256]
 
 
 def program(client):

@@ -260,7 +260,7 @@ def test_one_sites_word_is_not_enough_and_nor_is_nobodys(model, made):
 
 
 def slowly(client, round_index):
-    pause(5)
+    pause(5 + client / 100)
     return gaussian(client, round_index)
 
 

@@ -40,7 +40,7 @@ class Stall:
 
 
 def slowly(client, round_index):
-    pause(5)
+    pause(5 + client / 100)  # at one instant, a client that has come back would race the others to the arbiter
     return gaussian(client, round_index)
 
 
