@@ -132,13 +132,11 @@ def federation(options: Options) -> tuple[Section, Table]:
 
 
 def sums(options: Options) -> tuple[Section, Table]:
-    contenders: dict[str, Contender] = {
-        "A trainer's step": ("flashe", {}),
-        "A call with bits=16": (A_CALL, {"bits": 16}),
-        "An exact call": (A_CALL, {}),
-        "FATE secure_aggregate": ("secure_aggregate", {}),
-    }
-    figures = time_steps(contenders, options.parameters, options.clients, min(options.repeats, 21))
+    """The two quick sums differ by less than their spread, so they take many turns, apart from the two slow ones."""
+    quick: dict[str, Contender] = {"A trainer's step": ("flashe", {}), "A call with bits=16": (A_CALL, {"bits": 16})}
+    slow: dict[str, Contender] = {"An exact call": (A_CALL, {}), "FATE secure_aggregate": ("secure_aggregate", {})}
+    figures = time_steps(quick, options.parameters, options.clients, 3 * options.repeats)
+    figures |= time_steps(slow, options.parameters, options.clients, min(options.repeats, 7))
     del figures["floor"]
     figures["FATE secure_aggregate"]["bytes"] = stock_fate(options.parameters, options.clients, 1)["bytes"]
     trainers = figures["A trainer's step"]["step"]["median"]
@@ -182,9 +180,7 @@ def scaling(options: Options) -> tuple[Section, Table]:
     size, clients, args = options.parameters, options.clients, _NOT_PRECOMPUTED
     figures: Section = {}
     for factor, many, repeats in ((1, clients, options.repeats), (1, 10 * clients, options.repeats), (100, clients, 3)):
-        # A sum of neighbours takes two masks however many they are, so the largest model makes do with two.
-        bench = Workbench("flashe", args, factor * size, many, senders=2 if factor > 1 else None)
-        row = race({"row": bench}, repeats, size)["row"]
+        row = race({"row": Workbench("flashe", args, factor * size, many)}, repeats, size)["row"]
         row["nanoseconds"] = 1e9 * (row["encrypt"]["median"] + row["decrypt"]["median"]) / (factor * size)
         figures[f"{factor * size:,} parameters, {many} clients"] = row
     first = next(iter(figures.values()))["nanoseconds"]
