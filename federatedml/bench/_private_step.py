@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median_high
 from typing import Any, NamedTuple
 
 import torch
@@ -32,6 +33,7 @@ Step = Callable[[], None]
 _OPACUS_MODES = ("ghost", "hooks", "ew")
 _STEPS = 4  # in an epoch
 _LONG_STEP, _LONG_REPEATS = 1.0, 5  # a model whose step takes more seconds is timed only so often
+_LOOKS = 7  # at a quick step's memory, which varies with the holes in the heap
 _FAR_SLOWER = 3  # a mode that takes so many times the fastest's first step is not timed further
 
 
@@ -98,14 +100,12 @@ def time_private_step(case: Case, repeats: int) -> dict[str, Any]:
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory(prefix="flashe-") as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Opacus's, about its random numbers and its hooks
-        steps = {"ordinary": _ordinary(case), "ours": _ours(case, Path(folder), repeats + 2)}
+        steps = {"ordinary": _ordinary(case), "ours": _ours(case, Path(folder), repeats + _LOOKS + 1)}
         weights = sum(parameter.nbytes for parameter in case.model.parameters())
-        for step in steps.values():
-            step()
-        peaks = {name: weights + _extra_memory(step) for name, step in steps.items()}
+        is_long = min(map(_seconds, steps.values())) > _LONG_STEP
+        looks, repeats = (1, min(repeats, _LONG_REPEATS)) if is_long else (_LOOKS, repeats)
+        peaks = {name: weights + median_high(_extra_memory(step) for _ in range(looks)) for name, step in steps.items()}
         steps |= _opacus_modes(case)
-        if _seconds(steps["ordinary"]) > _LONG_STEP:
-            repeats = min(repeats, _LONG_REPEATS)
         times = [{name: _seconds(step) for name, step in steps.items()} for _ in range(repeats)]
     torch.set_num_threads(threads)
     return {"seconds": {name: spread([one[name] for one in times]) for name in steps}, "peak_bytes": peaks}

@@ -14,7 +14,7 @@ from transformers.trainer_utils import RemoveColumnsCollator
 
 from federatedml.nn.privacy.vmapped import guarded
 
-_PLAIN_VALUES = Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()
+_PLAIN_VALUES = {Tensor, np.ndarray, bool, int, float, *np.sctypeDict.values()}
 
 
 class _Collated(NamedTuple):
@@ -73,11 +73,12 @@ def _stacked(tensors: list[Tensor]) -> Tensor:
 
 
 def _shape_of(row: Any) -> Hashable:
-    if isinstance(row, Tensor | np.ndarray):
-        traits = (getattr(row, name, None) for name in ("requires_grad", "layout", "device"))
-        return type(row).__name__, row.shape, row.dtype, *traits
-    if isinstance(row, list | tuple):
+    if isinstance(row, (list, tuple)):
         return type(row) is _Collated, *map(_shape_of, row)
+    if isinstance(row, Tensor):
+        return type(row), row.shape, row.dtype, row.requires_grad, row.layout, row.device
+    if isinstance(row, np.ndarray):
+        return type(row).__name__, row.shape, row.dtype
     if isinstance(row, Mapping):
         return tuple((key, _shape_of(part)) for key, part in row.items())
     return type(row).__name__

@@ -123,7 +123,8 @@ def _squared_norms(left: Tensor, right: Tensor) -> Tensor:
 
 def _blocks(rows: int, scales: Tensor, *tensors: Tensor) -> Iterator[list[Tensor]]:
     """Copies in float64, of so many rows at a time, without those whose scale is 0."""
-    counted = scales > 0
-    is_all = bool(counted.all())
-    for kept, *block in zip(*(one.split(rows) for one in (counted, scales, *tensors)), strict=True):
-        yield [(one if is_all else one[kept]).to(torch.float64, copy=True) for one in block]
+    counted = (scales > 0).tolist()
+    for start in range(0, len(counted), rows):
+        if kept := [row for row in range(start, min(start + rows, len(counted))) if counted[row]]:
+            index = slice(kept[0], kept[-1] + 1) if kept[-1] - kept[0] < len(kept) else kept  # a slice copies nothing
+            yield [one[index].to(torch.float64, copy=True) for one in (scales, *tensors)]
