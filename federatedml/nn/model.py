@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatchcase
 from operator import attrgetter
 from typing import Any
 
@@ -25,7 +26,7 @@ class TorchModel:
     """
 
     def __init__(self, module: torch.nn.Module, local_patterns: Collection[str] = ()) -> None:
-        self._module = module
+        self._module, self._local_patterns = module, local_patterns
         entries = entries_of(module)
         self._known = set(entries)
         first_names = {id(entry): name for name, entry in reversed(entries.items()) if isinstance(entry, torch.Tensor)}
@@ -121,24 +122,29 @@ class TorchModel:
         specs = (spec for kind in kinds for spec in self._of_kind[kind] if names is None or spec.name in names)
         digests = {spec.name: digest_entry(spec.name, entry) for spec, entry in self._live(specs)}
         if "late" in kinds:
-            entries, local = entries_of(self._module), self.names("local")
+            local = self._local_among(entries := entries_of(self._module))
             apart = {
                 name
                 for name, first in self._tied_to.items()
                 if entries.get(name) is not entries.get(first) and first not in local
             }
-            late = {name: entry for name, entry in entries.items() if name not in self._known or name in apart}
+            new = entries.keys() - self._known - local
+            late = {name: entry for name, entry in entries.items() if name in new or name in apart}
             digests[", ".join(late) or _LATE] = digest_entry(_LATE, late)
         return digests
 
     def hashes(self) -> Hashes:
         """For a receipt. A saved model may lack its frozen base, and what the state dict leaves out."""
         entries, saved = entries_of(self._module), self._module.state_dict(keep_vars=True)
-        return hashes_of(entries, self.names("local"), self.names("frozen") | (entries.keys() - saved.keys()))
+        return hashes_of(entries, self._local_among(entries), self.names("frozen") | (entries.keys() - saved.keys()))
 
     def unsaved_digests(self) -> dict[str, bytes]:
         """Of the buffers that the state dict leaves out."""
         return {name: digest_entry(name, one) for name, one in self._module.named_buffers() if name not in self._known}
+
+    def _local_among(self, names: Iterable[str]) -> set[str]:
+        """By the patterns, since a module may make a tensor only as it runs."""
+        return {name for name in names if any(fnmatchcase(name, pattern) for pattern in self._local_patterns)}
 
     def _live(self, specs: Iterable[Tensor]) -> Iterator[tuple[Tensor, Any]]:
         """Looked up afresh, since a module may replace a buffer rather than write into it."""

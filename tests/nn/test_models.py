@@ -172,3 +172,12 @@ def test_tied_entries_that_come_apart_are_compared():
 
     assert digests(1.0) == digests(1.0)
     assert digests(1.0)["high"] != digests(2.0)["high"]
+
+
+def test_a_local_tensor_that_first_appears_in_training_is_neither_compared_nor_signed_for_by_all():
+    module = torch.nn.ModuleDict({"body": torch.nn.Linear(2, 2), "head": torch.nn.Linear(2, 2)})
+    module.head.register_buffer("classes", None)
+    before = (model := TorchModel(module, ["head.*"])).digests(["late"])
+    module.head.classes = torch.tensor([11, 137])
+    assert model.digests(["late"]) == before
+    assert ("head.classes" in str(model.hashes().own), "head.classes" in str(model.hashes().shared)) == (True, False)

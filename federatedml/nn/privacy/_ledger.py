@@ -15,9 +15,11 @@ from federatedml.errors import ConfigError, FormatError
 from federatedml.nn.privacy._accountant import Spending
 
 _VERSION = 1
+_PREFIX = "flashe_privacy_"
 Runs = dict[str, dict[str, Any]]  # by a random id: its `job`, and its `noise`, `rate` and `steps`
 _MODEL_FILES = "pytorch_model.bin", "flashe_trained.bin", "model.safetensors"  # a warm start loads the first
 _ANY_WEIGHTS = "any"  # for a file from a release that did not hash them
+_OPEN_WEIGHTS = "open"  # for those that have also trained without privacy
 
 
 class _File(NamedTuple):
@@ -32,6 +34,7 @@ class _Past:
 
     inherited: list[Path] = field(default_factory=list)
     runs: Runs = field(default_factory=dict)
+    latest: "Ledger | None" = None
     trained_openly: bool = False  # since its last private step
 
 
@@ -43,9 +46,20 @@ def inherit_ledger(module: torch.nn.Module, saved_model: Path) -> None:
     _pasts.setdefault(module, _Past()).inherited.append(saved_model)
 
 
-def note_open_training(module: torch.nn.Module) -> None:
-    """Once a module may have trained without privacy, no record vouches for its optimizer."""
-    _pasts.setdefault(module, _Past()).trained_openly = True
+def note_open_training(module: torch.nn.Module, checkpoints: Iterable[Path] = ()) -> None:
+    """Once a module may have trained without privacy, no record vouches for it. What was spent still counts."""
+    past = _pasts.setdefault(module, _Past())
+    past.trained_openly = True
+    for folder in [*past.inherited, *checkpoints]:
+        for path in folder.glob(f"{_PREFIX}*.json"):
+            party = path.stem.removeprefix(_PREFIX).replace("-", " ", 1)
+            Ledger(party, module, [], [path.resolve().parent])  # which takes that folder's runs into the past
+
+
+def carry_ledger(module: torch.nn.Module, folder: Path) -> None:
+    """Save what was ever spent on a module, beside weights that have since trained without privacy."""
+    if (past := _pasts.get(module)) and past.latest and _spendings(past.runs.values()):
+        past.latest.carry_to(folder)
 
 
 class Ledger:
@@ -79,13 +93,13 @@ class Ledger:
         self.earlier = _spendings(self._runs.values())
         self.covers_optimizer = bool(self.earlier) and not self._past.trained_openly
         self._runs[self._id] = {"job": job, "noise": 0.0, "rate": 0.0, "steps": 0}
+        self._past.latest = self
 
     def is_in(self, folder: Path) -> bool:
         """Whether that folder has a record, and no other job has since saved a model over the one that it is for."""
         weights = _hash_of_model(folder)
-        return any(
-            one.runs and (weights is None or one.weights in (weights, _ANY_WEIGHTS)) for one in self._files_in([folder])
-        )
+        records = [one for one in self._files_in([folder]) if one.runs and one.weights != _OPEN_WEIGHTS]
+        return any(weights is None or one.weights in (weights, _ANY_WEIGHTS) for one in records)
 
     def spend(self, noise: float, rate: float) -> Spending:
         """One step more. Returns all that this run has spent."""
@@ -103,21 +117,26 @@ class Ledger:
         loaded = _model_in(folder)
         self._write(folder, self._job if loaded is None or loaded.name == model_file else None)
 
+    def carry_to(self, folder: Path) -> None:
+        """As the record of the model that is saved there, for whose weights it does not vouch."""
+        self._write(folder, self._job, vouches=False)
+
     @property
     def _job(self) -> str:
         return str(self._runs[self._id]["job"])
 
     def _name_as(self, role: str) -> str:
-        return f"flashe_privacy_{role}-{self._party_id}.json"
+        return f"{_PREFIX}{role}-{self._party_id}.json"
 
     def _files_in(self, folders: list[Path]) -> list[_File]:
         """A site's rows are the same in either role."""
         return [_read(folder / self._name_as(role)) for folder in folders for role in ("guest", "host")]
 
-    def _write(self, folder: Path, owner: str | None) -> None:
+    def _write(self, folder: Path, owner: str | None, vouches: bool = True) -> None:
         path, partly = folder / self._name, folder / f"{self._name}.partly"
         old_owner, runs, weights = _read(path)
-        weights = _hash_of_model(folder) if owner else weights
+        if owner:
+            weights = _hash_of_model(folder) if vouches else _OPEN_WEIGHTS
         if any(runs[name]["job"] == old_owner for name in runs.keys() & self._runs):
             old_owner = self._job
         try:

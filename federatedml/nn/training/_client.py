@@ -155,6 +155,8 @@ class SecureTraining(Linked, Trainer):  # type: ignore[misc]
             run.recovery.keep(self.state.global_step, self._write_checkpoint)
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+        if not (self._settings and self._settings.privacy):
+            note_open_training(self.model, [Path(resume_from_checkpoint)])
         if is_lean(Path(resume_from_checkpoint)):
             load_lean(self.model, Path(resume_from_checkpoint))
         else:

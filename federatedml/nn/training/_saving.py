@@ -5,7 +5,7 @@ from typing import Any
 
 from federatedml.nn.checkpoints import LEAN_FILE, replaced_in, save_lean
 from federatedml.nn.model import TorchModel
-from federatedml.nn.privacy import Ledger
+from federatedml.nn.privacy import Ledger, carry_ledger
 from federatedml.nn.training._rounds import RoundCallback
 from federatedml.receipts import Receipt
 
@@ -30,6 +30,8 @@ class Saver:
         if self.ledger:
             whole = "model.safetensors" if self._trainer.args.save_safetensors else "pytorch_model.bin"
             self.ledger.save_in(folder, LEAN_FILE if is_lean else whole)
+        else:
+            carry_ledger(self._trainer.model, folder)
 
     def save_round(self, folder: Path, earlier: Path | None) -> None:
         """The model's part of a round that is kept for recovery. A frozen base is left out."""

@@ -266,6 +266,27 @@ def test_what_was_spent_outlasts_a_call_without_privacy(tmp_path):
         run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
 
 
+@pytest.mark.parametrize("way", ["a warm start", "a resume", "the same module"])
+def test_what_was_spent_is_saved_with_a_model_that_has_since_trained_without_privacy(way, tmp_path):
+    def client(ctx, number, emit):
+        model, folders = small_model(), [tmp_path / f"{step}-{number}" for step in ("private", "open")]
+        training = {"output_dir": str(folders[0]), "save_strategy": "epoch", "num_train_epochs": 1}
+        (made := trainer(ctx.indexed_ctx(0), model, rows(number), training, privacy=BUDGET)).train()
+        made.save_model()
+        model = model if way == "the same module" else small_model()
+        if way == "a warm start":
+            inherit_ledger(model, folders[0])
+        made = trainer(ctx.indexed_ctx(1), model, rows(number), {"output_dir": str(folders[1]), "num_train_epochs": 2})
+        made.train(str(next(folders[0].glob("checkpoint-*"))) if way == "a resume" else None)
+        made.save_model()
+
+    run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(2)])
+    inherit_ledger(warm := small_model(), tmp_path / "open-0")
+    ledger = Ledger("guest 9999", warm, [tmp_path / "next"], [])
+    assert [one.steps for one in ledger.earlier] == [3]
+    assert not ledger.is_in(tmp_path / "open-0")  # which a site's ceiling asks for
+
+
 def test_a_trainer_saves_what_a_later_one_has_spent_on_its_module(tmp_path):
     (first := Ledger("guest 1", module := small_model(), [tmp_path / "first"], [])).spend(1.0, 0.1)
     Ledger("guest 1", module, [tmp_path / "second"], []).spend(2.0, 0.1)
