@@ -63,7 +63,16 @@ class Unchanged:
 
     def restore(self) -> list[str]:
         """Returns the names of what had changed."""
-        changed = [extra.name for extra in self._extras if extra.restore()]
+        changed = self._restore_members()
+        changed += [
+            extra.name for extra in self._extras if extra.restore()
+        ]  # a setter may need the members as they were
+        if self._extras:
+            self._restore_members()  # and may replace some
+        return changed
+
+    def _restore_members(self) -> list[str]:
+        changed = []
         for path, layer, registry, before in self._registries:
             if [*registry] != [*before] and (isinstance(before, dict) or registry != before):
                 changed.append(f"{path}.{min({*registry} ^ {*before} or before)}".lstrip("."))

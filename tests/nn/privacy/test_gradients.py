@@ -203,7 +203,7 @@ class Writing(nn.Linear):
         return self.note
 
     def set_extra_state(self, state):
-        self.note = state
+        self.note = state + self.seen.numel() - 1  # which fails, or is wrong, until that buffer is put back
 
     def forward(self, tokens):
         inputs = torch.eye(2)[tokens]
@@ -218,6 +218,7 @@ WRITES = {
     "the sign of a zero": lambda model: model.seen.data.neg_(),
     "a frozen parameter": lambda model: model.frozen.clamp_(7, 9),
     "a buffer, replaced": lambda model: setattr(model, "seen", torch.ones(3)),
+    "a buffer, deleted": lambda model: (setattr(model, "note", 1), delattr(model, "seen")),
     "a buffer that was None": lambda model: setattr(model, "unset", torch.ones(3)),
     "a buffer under its second name": lambda model: setattr(model, "twin", torch.ones(3)),
     "a buffer that shares its memory": lambda model: model.high.fill_(5),

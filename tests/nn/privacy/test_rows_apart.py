@@ -156,6 +156,16 @@ def test_only_torchs_own_functions_on_plain_values_run_side_by_side(operation):
         run_together(operation, torch.ones(4, 1, 2))
 
 
+@pytest.mark.parametrize(
+    "wrapped",
+    [lambda row: torch.func.vjp(torch.tril, row)[0], torch.func.functionalize(torch.tril), torch.func.vmap(torch.neg)],
+    ids=["vjp", "functionalize", "vmap"],
+)
+def test_a_models_own_transform_cannot_hide_a_call_from_its_trial(wrapped):
+    with pytest.raises(NotImplementedError, match="under a transform"):
+        run_together(lambda row: wrapped(row[0]), torch.ones(5, 1, 5))
+
+
 def on_the_diagonal(values):
     square, index = values.new_zeros(1, 5, 2, 5), torch.arange(5)
     square[:, index, :, index] = values

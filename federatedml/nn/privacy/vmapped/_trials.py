@@ -8,9 +8,10 @@ weight, and runs on the CPU, where an index out of range is only an error.
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_batchedtensor, maybe_get_bdim
+from torch._C._functorch import get_unwrapped, is_batchedtensor, maybe_get_bdim, peek_interpreter_stack
 from torch.func import vmap
 
 _SLOTS = 8  # of a group, which are compared
@@ -24,12 +25,14 @@ class Trials:
     """Notes the calls of one pass over so many `rows`. Each kind of call is tried once in a process."""
 
     def __init__(self, rows: int) -> None:
-        self.rows, self._waiting = rows, dict[Hashable, _Trial]()
+        self.rows, self._waiting, self._outside = rows, dict[Hashable, _Trial](), _depth()
 
     def call(self, function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]) -> Any:
         """Under `vmap`."""
         if self.rows == 1:
             return function(*args, **kwargs)
+        if _depth() != self._outside + 1:
+            raise NotImplementedError("under a transform of torch.func, a trial cannot tell which tensors are rows'")
         trial = _Trial(function, args, kwargs, self.rows)  # before the call, which may change a shape in place
         result = function(*args, **kwargs)
         if trial.takes_rows and not _verdicts.get(trial.key) and (result is None or _tensors_in(result)):
@@ -97,7 +100,7 @@ class _Trial:
             parts = list(map(self._described, value))
             return type(value)(part for part, _ in parts), (type(value), *(kind for _, kind in parts))
         if not isinstance(value, Tensor):
-            return value, repr(value)
+            return value, repr(value.tolist() if isinstance(value, np.ndarray) else value)
         if is_batchedtensor(value):
             axis = maybe_get_bdim(value)
             stand_in = _StandIn(value.shape, value.dtype, axis, not get_unwrapped(value).stride(axis))
@@ -143,6 +146,12 @@ class _Trial:
         count = len(arguments) - len(self._names)
         result = self.function(*arguments[:count], **dict(zip(self._names, arguments[count:], strict=True)))
         return _tensors_in(result) or [tensors[0]]
+
+
+def _depth() -> int:
+    """How many of `torch.func`'s transforms are under way."""
+    innermost = peek_interpreter_stack()
+    return 0 if innermost is None else innermost.level()
 
 
 def _row_of(groups: list[Tensor], axes: tuple[int | None, ...], slot: int) -> Iterator[Tensor]:
