@@ -30,7 +30,8 @@ class Securing(ScoringRunner):
     _arguments_class: type
     _client_class: type
     _server_class = SecureFedAVGServer
-    _private_rows: Any = None  # which it has trained on under `privacy`
+    _private_rows: tuple[Any, Any] = None, None  # its training and validation rows, once it has trained under `privacy`
+    _training_scores: Any = None
 
     def __init__(self, **runner_conf: Any) -> None:
         with checking(runner_conf, self._stock_class):
@@ -104,20 +105,31 @@ class Securing(ScoringRunner):
             raise
         if self._columns and output_dir is not None and is_first_process():
             save_columns(Path(output_dir), self._columns)
-        self._private_rows = train_data if self._conf.settings and self._conf.settings.privacy else None
+        is_private = self._conf.settings and self._conf.settings.privacy
+        self._private_rows = (train_data, validate_data) if is_private else (None, None)
 
     def predict(self, test_data: Any, saved_model_path: str | None = None) -> Any:
         """A training task ends by predicting its own rows, and all parties hear if it fails.
 
         Under `privacy` that may not fail, since a peer could have forged weights on which only one chosen row does.
+        Nor may what the task does only if it has those scores, which is to stack the validation rows' on them.
         """
-        try:
-            return super().predict(test_data, saved_model_path)
-        except Exception:
-            if test_data is None or test_data is not self._private_rows:
-                raise
-            logger.exception("the model fails on its training rows, so this task writes no predictions")
-            return None
+        is_training, is_validation = (rows is not None and rows is test_data for rows in self._private_rows)
+        if is_training:
+            try:
+                self._training_scores = super().predict(test_data, saved_model_path)
+            except Exception:
+                self._training_scores = None
+                logger.exception("the model fails on its training rows, so this task writes no predictions")
+            return self._training_scores
+        scores = super().predict(test_data, saved_model_path)
+        if is_validation and scores is not None and self._training_scores is not None:
+            try:
+                DataFrame.vstack([self._training_scores, scores])
+            except Exception:
+                logger.exception("the validation table is unlike the training table, so its predictions are left out")
+                return None
+        return scores
 
     def _own_arguments(self) -> dict[str, Any]:
         """Those that this kind of trainer takes beside the common ones."""

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import pytest
 import torch
+from fate.arch.dataframe import PandasReader
 
 from federatedml import FlasheError
 from federatedml.framework.arbiter import _coordinator
@@ -13,6 +14,8 @@ from federatedml.nn.training import _private
 from federatedml.workloads.workload import adam_conf, mlp
 from tests.nn.privacy.test_jobs import BUDGET, EVERY_STEP
 from tests.nn.real import rows, run, start_runner, trainer
+from tests.nn.test_scoring import linear
+from tests.workloads.credit import customers
 
 COLLUDER = 1
 
@@ -65,3 +68,23 @@ def test_forged_weights_do_not_fail_the_task_when_it_predicts_its_training_rows(
     monkeypatch.setattr(_coordinator.secrets, "randbelow", lambda clients: COLLUDER)
     run(tmp_path, client, 2)
     assert "writes no predictions" in (tmp_path / "guest-9999.log").read_text()
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize("id_name", ["id", "patient"])
+def test_nothing_can_fail_only_because_the_training_rows_were_predicted(id_name, tmp_path):
+    """FATE stacks their scores on the validation rows' only if it has them, and one row can decide that."""
+
+    def client(ctx, number, emit):
+        conf = linear(2, "multi", "CrossEntropyLoss", fed_args_conf={"aggregator_args": {"privacy": BUDGET}})
+        frame = customers(20, number)[["id", "y", "x0", "x1", "x10"]].assign(sample_id=list(map(str, range(20))))
+        tables = [
+            PandasReader("sample_id", match_id_name=name, label_name="y").to_frame(
+                ctx, frame.rename(columns={"id": name})
+            )
+            for name in ("id", id_name)
+        ]
+        (runner := start_runner(ctx, conf | {"local_mode": False})).train(*tables, str(tmp_path / str(number)))
+        return [runner.predict(table) is not None for table in tables]
+
+    assert run(tmp_path, client, 2)[0] == [True, id_name == "id"]
