@@ -249,6 +249,12 @@ def test_a_model_that_computes_in_16_bits_takes_its_rows_one_at_a_time(dtype, is
     assert (most == 1, most > 0) == (is_alone, True)
 
 
+def test_autocast_counts_as_16_bits_even_where_no_argument_shows_it():
+    """Under `vmap` a layer's bias is added in float32, so its output is float32 again."""
+    with torch.autocast("cpu", torch.bfloat16), pytest.raises(NotImplementedError, match="16-bit"):
+        run_together(nn.Linear(2, 2).requires_grad_(False), torch.ones(4, 1, 2))
+
+
 @pytest.mark.parametrize(
     "draw",
     [

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch._C import _is_any_autocast_enabled
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _DESCRIPTIONS = """get len item tolist bool int float index dim ndimension size numel stride element_size
@@ -81,10 +82,10 @@ def require_listed(function: Any) -> None:
 def require_plain(argument: Any, rows: int) -> None:
     """The code of any other class could be called with all of these rows at once."""
     if type(argument) in (torch.Tensor, torch.nn.Parameter):
-        if rows > 1 and argument.dtype in (torch.float16, torch.bfloat16):
+        if rows > 1 and (argument.dtype in (torch.float16, torch.bfloat16) or _is_any_autocast_enabled()):
             # Some kernels round those by a row's place, which can move its gradient by hundredths of its length.
             # And convolutions read them in pairs, so that an odd width takes in a neighbour's NaN.
-            raise NotImplementedError(f"in {argument.dtype}, a row's result can depend on its place in the group")
+            raise NotImplementedError("in 16-bit floats, a row's result can depend on its place in the group")
     elif type(argument) not in _PLAIN and not any(argument is kind for kind in (bool, int, float)):
         raise NotImplementedError(f"the code of {type(argument).__name__} would see all rows at once")
 
