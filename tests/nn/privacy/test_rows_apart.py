@@ -251,8 +251,9 @@ def test_a_model_that_computes_in_16_bits_takes_its_rows_one_at_a_time(dtype, is
 
 def test_autocast_counts_as_16_bits_even_where_no_argument_shows_it():
     """Under `vmap` a layer's bias is added in float32, so its output is float32 again."""
-    with torch.autocast("cpu", torch.bfloat16), pytest.raises(NotImplementedError, match="16-bit"):
-        run_together(nn.Linear(2, 2).requires_grad_(False), torch.ones(4, 1, 2))
+    layer = nn.Linear(2, 2).requires_grad_(False)
+    with pytest.raises(NotImplementedError, match="16-bit"):
+        run_together(torch.autocast("cpu", torch.bfloat16)(layer), torch.ones(4, 1, 2))
 
 
 @pytest.mark.parametrize(
