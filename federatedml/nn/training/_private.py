@@ -22,8 +22,7 @@ def privately(
     origins = [checkpoint.folder, *task] if checkpoint else task
     ledger = Ledger(recovery.party, trainer.model, [Path(trainer.args.output_dir).absolute(), *task], origins)
     is_used = trainer.optimizer is not None and any(map(_has_stepped, trainer.optimizer.state.values()))
-    is_covered = ledger.is_in(checkpoint.folder) if checkpoint else ledger.covers_optimizer or not is_used
-    if not is_covered:
+    if (checkpoint and not ledger.is_in(checkpoint.folder)) or (is_used and not ledger.covers_optimizer):
         raise ConfigError(
             "privacy cannot cover an optimizer that has seen rows without it: start from a saved model, with a new one"
         )

@@ -254,6 +254,24 @@ def test_an_optimizer_is_refused_once_it_has_trained_without_privacy_in_between(
         run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
 
 
+def test_such_an_optimizer_is_refused_at_a_resume_too_since_a_checkpoint_may_not_replace_it(tmp_path):
+    def client(ctx, number, emit):
+        model = small_model()
+        optimizer = torch.optim.SGD(model.parameters(), 0.1, 0.9)
+        private = {"output_dir": str(tmp_path / str(number)), "save_strategy": "epoch", "save_only_model": True}
+        for index, (training, args) in enumerate(
+            [(private, {"privacy": BUDGET}), ({}, {}), (private, {"privacy": BUDGET})]
+        ):
+            made = trainer(
+                ctx.indexed_ctx(index), model, rows(number), {**training, "num_train_epochs": 1 + index}, **args
+            )
+            made.optimizer = optimizer
+            made.train(index == 2 or None)
+
+    with pytest.raises(FlasheError, match="has seen rows without it"):
+        run(tmp_path, client, 2, lambda ctx: [serve(ctx.indexed_ctx(index)) for index in range(3)])
+
+
 def test_what_was_spent_outlasts_a_call_without_privacy(tmp_path):
     """That call may have been refused, or have had other rows."""
 
