@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.jit._fuser import optimized_execution
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import default_collate
@@ -54,7 +55,8 @@ class Rows:
 
     def loss_of(self, batch: Any) -> tuple[Tensor, Tensor]:
         """With the batch's class weight, as a share of the largest."""
-        with _Watching() as seen:
+        # TorchScript's optimizer would keep a plan from the first rows that it sees, and use it for all others.
+        with optimized_execution(False), _Watching() as seen:
             loss = self._loss(batch).sum()
         return loss, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
 

@@ -1,5 +1,6 @@
 """Ways in which one row could reach another that runs beside it: through torch's kernels, or through foreign code."""
 
+import inspect
 import itertools
 from collections import UserDict, namedtuple
 
@@ -334,3 +335,20 @@ def test_no_rows_failure_sends_the_others_down_the_other_path(error):
 
     odd = torch.ones(64).to_sparse() if error == "a sparse row" else torch.full((64,), 9.0)
     assert (summed([*rows, odd]) - summed(rows)).norm() <= 1 < summed(rows).norm()
+
+
+def maxout(first, second, row):
+    if bool(row.sum() > 0):
+        return torch.max(first * 2, second * 2) * 3 + 1
+    return torch.max(first * 3, second * 3) * 2 + 2
+
+
+def test_the_first_row_to_reach_torchscript_does_not_choose_the_others_gradients():
+    """Its optimizer keeps a plan from the branch that it first saw, and that has another derivative at a tie."""
+
+    def summed(rows):
+        scripted = torch.jit.CompilationUnit(inspect.getsource(maxout)).maxout
+        return clipped_sum(model, rows, 0, lambda row: scripted(model["a"], model["b"], row).sum())
+
+    model, others = nn.ParameterDict({"a": torch.ones(4), "b": torch.ones(4)}), list(torch.ones(20, 1))
+    assert np.linalg.norm(summed([-torch.ones(1), *others]) - summed(others)) <= GRID
