@@ -99,23 +99,24 @@ class ClippedSum:
             logger.warning(text, detail)
         self._warned.add(text)
 
-    def _side_by_side(self, rows: Mapping[int, Any]) -> Iterator[Gradients]:
-        """Of rows by their slots, which they keep when another fails."""
-        slots, filler = range(self._at_once), next(iter(rows.values()))
-        try:
-            stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
-            with self._undoing_writes():
-                found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
-        except Exception:  # of any kind, since a row's values could decide which
-            found = None
-        if found is not None:
-            gradients, weights = found
-            yield gradients, weights * weights.new_tensor([slot in rows for slot in slots])
-        elif len(rows) == 1:
-            yield from self._alone(filler)
-        else:
-            for half in ([*rows.items()][: len(rows) // 2], [*rows.items()][len(rows) // 2 :]):
-                yield from self._side_by_side(dict(half))
+    def _side_by_side(self, group: Mapping[int, Any]) -> Iterator[Gradients]:
+        """Of rows by their slots. When another fails they keep those, and their depth in Python's stack too."""
+        slots, waiting = range(self._at_once), [group]
+        while waiting:
+            filler = next(iter((rows := waiting.pop()).values()))
+            try:
+                stacked = self._rows.stack([rows.get(slot, filler) for slot in slots])
+                with self._undoing_writes():
+                    found = side_by_side(self._trained, self._rows.loss_of, stacked, len(slots))
+            except Exception:  # of any kind, since a row's values could decide which
+                found = None
+            if found is not None:
+                gradients, weights = found
+                yield gradients, weights * weights.new_tensor([slot in rows for slot in slots])
+            elif len(rows) == 1:
+                yield from self._alone(filler)
+            else:
+                waiting += dict([*rows.items()][len(rows) // 2 :]), dict([*rows.items()][: len(rows) // 2])
 
     def _alone(self, row: Any) -> Iterator[Gradients]:
         try:

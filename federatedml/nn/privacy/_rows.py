@@ -57,7 +57,12 @@ class Rows:
         """With the batch's class weight, as a share of the largest."""
         # TorchScript's optimizer would keep a plan from the first rows that it sees, and use it for all others.
         with optimized_execution(False), _Watching() as seen:
-            loss = self._loss(batch).sum()
+            try:
+                loss = self._loss(batch).sum()
+            except (Exception, KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException as panic:  # as a library in Rust raises, which no caller would take for a row's error
+                raise RuntimeError(type(panic).__name__) from panic
         return loss, torch.ones((), device=loss.device) if seen.weight is None else seen.weight
 
 

@@ -352,3 +352,22 @@ def test_the_first_row_to_reach_torchscript_does_not_choose_the_others_gradients
 
     model, others = nn.ParameterDict({"a": torch.ones(4), "b": torch.ones(4)}), list(torch.ones(20, 1))
     assert np.linalg.norm(summed([-torch.ones(1), *others]) - summed(others)) <= GRID
+
+
+@on_both_paths
+def test_a_row_that_panics_counts_as_zero_and_the_others_run_at_one_depth(at_once):
+    """Rust's panics are no `Exception`. And a deeper stack could fail for rows that would have worked."""
+    model, depths = nn.Embedding(5, 3), set()
+
+    def loss(tokens):
+        if torch._C._functorch.is_batchedtensor(tokens):
+            depths.add(len(inspect.stack(0)))
+        try:
+            return model(tokens).sum()
+        except IndexError:
+            raise BaseException from None
+
+    others = list(torch.arange(4))
+    with_it = clipped_sum(model, [*others, torch.tensor(9)], at_once, loss)
+    assert len(depths) == bool(at_once)
+    assert np.linalg.norm(with_it - plain_loop(model, others, loss)) < 0.01 * GRID
