@@ -64,11 +64,9 @@ class Unchanged:
     def restore(self) -> list[str]:
         """Returns the names of what had changed."""
         changed = self._restore_members()
-        changed += [
-            extra.name for extra in self._extras if extra.restore()
-        ]  # a setter may need the members as they were
-        if self._extras:
-            self._restore_members()  # and may replace some
+        if self._extras:  # their setters may need the members as they were, and may replace some
+            changed += [extra.name for extra in self._extras if extra.restore()]
+            self._restore_members()
         return changed
 
     def _restore_members(self) -> list[str]:
